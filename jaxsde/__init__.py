@@ -23,7 +23,7 @@ from jaxsde.transforms import transform
 from jaxsde.tubes import Bounds, Tube, tube
 from jaxsde.walk import Walk
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SDE",

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     MAX_CALLS = 8
     PRECISION = 9
     BAD_TIMES = 10
+    OVERFLOW = 11
 
     @property
     def advice(self) -> str:
@@ -75,6 +76,10 @@ _ADVICE = {
         "The draw needs a distance too small for float64. Rescale the model or loosen the request."
     ),
     Status.BAD_TIMES: "The times must be finite, and must not fall or lie before t0.",
+    Status.OVERFLOW: (
+        "The draw is too large for float32. Turn on float64 with "
+        'jax.config.update("jax_enable_x64", True), or model the logarithm.'
+    ),
 }
 
 

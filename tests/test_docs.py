@@ -14,7 +14,7 @@ import jaxsde
 from jaxsde.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = [found.name for found in pkgutil.walk_packages(jaxsde.__path__, "jaxsde.")]
 
 
@@ -73,4 +73,4 @@ def test_lists_are_complete():
     assert not missing("docs/api.md", jaxsde.__all__, r"`{}\b")
     assert not missing("docs/statuses.md", [f"{s.value} . `{s.name}`" for s in jaxsde.Status], "{}")
     assert not missing("docs/performance.md", experiments, "results/{}.md")
-    assert not missing("README.md", [page.name for page in PAGES[1:]], "docs/{}")
+    assert not missing("README.md", [page.relative_to(ROOT) for page in PAGES[1:]], "{}")

@@ -13,10 +13,10 @@ from jaxsde.runtime import lanes
 from jaxsde.runtime.devices import aligned_zeros
 from jaxsde.runtime.host import HostRun, lane_count
 from jaxsde.status import Status
-from jaxsde.walk.diagnosis import explain
+from jaxsde.walk.failure.diagnosis import explain
 from jaxsde.walk.goals import Goal
 from jaxsde.walk.plan import Plan, Record, Settings
-from jaxsde.walk.step import Leg
+from jaxsde.walk.state import Leg
 
 
 class Ending(NamedTuple):

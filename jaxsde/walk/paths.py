@@ -10,17 +10,19 @@ from jaxsde.method import Outcome
 from jaxsde.runtime import host
 from jaxsde.runtime.lanes import FEW_LANES
 from jaxsde.symbolic.evaluation import bind, in_numpy
-from jaxsde.walk.chart import Chart
 from jaxsde.walk.driver import Run
-from jaxsde.walk.kernel import Ball
 from jaxsde.walk.plan import Record
+from jaxsde.walk.steps import Here
+from jaxsde.walk.steps.ball import BallStep
+from jaxsde.walk.steps.ball.kernel import Ball
 
 
 def expected_points(run: Run) -> float:
     """How many steps one path would take if the coefficients kept their starting values."""
     model, ball = run.plan.model, Ball(run.plan.model.dimension)
     time = float(run.request.t0)
-    scale = run.plan.goal.largest_scale(ball, Chart(model, time, model.coordinates.start), time)
+    opening = BallStep(model).open(Here(time, 1.0, model.coordinates.start))
+    scale = run.plan.goal.largest_scale(opening, time)
     (scale,) = in_numpy([scale], bind(run.plan.job.step.parameters, run.numbers))
     s = (np.arange(1000) + 0.5) / 1000
     survives = scipy.special.chdtr(ball.dimension + 2, -ball.q * np.log(s))

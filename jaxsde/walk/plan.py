@@ -8,17 +8,18 @@ import numpy as np
 
 from jaxsde.runtime.lanes import RUNNING, STAGE_OVER, Job
 from jaxsde.runtime.program import Program
-from jaxsde.runtime.variates import Needs
 from jaxsde.sde import NormalForm
 from jaxsde.status import Status
 from jaxsde.symbolic.arrays import as_array, contract, where
 from jaxsde.symbolic.evaluation import by_structure
 from jaxsde.symbolic.graph import Scalar, joint_mask
 from jaxsde.symbolic.tracing import Tracer
+from jaxsde.walk.attempt import attempt
+from jaxsde.walk.failure.verdicts import FIRST_REVIEW
 from jaxsde.walk.goals import Goal
-from jaxsde.walk.kernel import Variates
-from jaxsde.walk.model import Model
-from jaxsde.walk.step import FIRST_REVIEW, LARGEST_SCALE, Budget, Leg, Walker, attempt, health
+from jaxsde.walk.state import LARGEST_SCALE, Budget, Leg, Walker
+from jaxsde.walk.steps.ball import BallStep, health
+from jaxsde.walk.structure.model import Model
 
 GoalMaker = Callable[[Model, Scalar, Scalar], Goal]
 
@@ -74,8 +75,9 @@ def make_plan(form: NormalForm, make_goal: GoalMaker, flatten: bool) -> Plan:
     scalars = graph.variables(len(Walker._fields) - 2)
     walker = Walker._make([*scalars, graph.variables(size), graph.variables(len(first.tally))])
     leg = Leg(*graph.variables(len(Leg._fields)))
-    variates = Variates(graph.variables(size), *graph.variables(4))
-    after = attempt(model, goal, budget, leg, walker, variates)
+    ball = BallStep(model)
+    variates = graph.variables(sum(ball.needs))
+    after = attempt(ball, goal, budget, leg, walker, variates)
     is_leg_over = abs(walker.halt - STAGE_OVER) < 0.5
     # Before any attempt the state is x0 itself, not its round trip through the first chart.
     state = where(walker.attempts < 0.5, model.x0, goal.state(walker.position))
@@ -88,7 +90,7 @@ def make_plan(form: NormalForm, make_goal: GoalMaker, flatten: bool) -> Plan:
         start=Program(parameters, [], _rows(first)),
         step=Program(parameters, lane + _rows(variates), _rows(after)),
         report=Program(parameters, lane, _rows(record)),
-        needs=Needs(normals=size, exponentials=2, uniforms=2),
+        needs=ball.needs,
     )
     return Plan(model, goal, job)
 

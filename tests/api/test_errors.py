@@ -128,7 +128,7 @@ def test_a_failure_stops_a_huge_run():
 
 
 def test_a_weight_out_of_range_is_reported_not_clipped(monkeypatch):
-    from jaxsde.walk import step
+    from jaxsde.walk.steps import ball as step
 
     honest = step.bound_weight
     monkeypatch.setattr(step, "bound_weight", lambda *all: honest(*all)._replace(ceiling=1.0))

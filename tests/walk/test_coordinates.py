@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsde import SDE
-from tests.walk.probe import Probe
+from tests.walk.ball.probe import Probe
 
 
 def drift(t, x, args):

@@ -4,7 +4,6 @@ Where row i of the diffusion is |x_i|^p times something, y_i = log|x_i| (p = 1) 
 removes that factor. The walk could not have crossed x_i = 0 anyway, so nothing is lost.
 """
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,22 +12,9 @@ from jaxsde.intervals.box import Box
 from jaxsde.symbolic.algebra import Factoring
 from jaxsde.symbolic.arrays import as_array, every, exp, log, total, where
 from jaxsde.symbolic.graph import Scalar, Substitution, is_zero, mask_of
+from jaxsde.walk.structure.equation import Coefficients, substitute
 
 _HIGHEST_POWER = 0.999  # beyond it |x|^(1-p) is so near 1 that it loses the digits of x
-
-
-@dataclasses.dataclass(frozen=True)
-class Coefficients:
-    """An Itô equation in symbolic form."""
-
-    time: Scalar  # a variable
-    position: np.ndarray  # (d,) variables
-    drift: np.ndarray  # (d,)
-    noise: np.ndarray  # (d, noises)
-
-
-def substitute(substitution: Substitution, values: Any) -> Any:
-    return np.frompyfunc(substitution, 1, 1)(values)
 
 
 class Coordinates:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_legendre
 
-from tests.walk.probe import Points
+from tests.walk.ball.probe import Points
 
 
 class Rule(NamedTuple):

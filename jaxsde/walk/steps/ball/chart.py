@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsde.symbolic.arrays import cholesky, contract, inverse, matmul, norm, zeros
 from jaxsde.symbolic.graph import Scalar
-from jaxsde.walk.model import Model
+from jaxsde.walk.structure.model import Model
 
 
 class Chart:

@@ -18,8 +18,8 @@ from jaxsde.symbolic.arrays import (
     where,
 )
 from jaxsde.symbolic.graph import Scalar
-from jaxsde.walk.chart import Chart, mirror, whiten
-from jaxsde.walk.model import Local
+from jaxsde.walk.steps.ball.chart import Chart, mirror, whiten
+from jaxsde.walk.structure.model import Local
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,10 +13,12 @@ from jaxsde.sde import normal_form
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.symbolic.graph import joint_mask
 from jaxsde.walk.goals import ExitFrom, Goal, Tube
-from jaxsde.walk.kernel import Variates, propose
 from jaxsde.walk.plan import Settings, make_plan
-from jaxsde.walk.step import Leg, Walker
-from tests.walk.probe import Points, Probe, ball_grid
+from jaxsde.walk.state import Leg, Walker
+from jaxsde.walk.steps import Here
+from jaxsde.walk.steps.ball import BallStep
+from jaxsde.walk.steps.ball.kernel import Variates, propose
+from tests.walk.ball.probe import Points, Probe, ball_grid
 
 SDE_IN_THE_PLANE = SDE(
     lambda t, x, args: jnp.array([x[0] * x[1], jnp.cos(9 * t) - 6 * x[1]]),
@@ -116,7 +118,8 @@ def accepted_balls(goal):
     make_goal, accuracy = GOALS[goal]
     with jax.enable_x64(True):
         guide = make_goal(probe().model, LEG.clock, accuracy)
-    room = guide.largest_scale(probe().ball, probe().chart, probe().time)
+    opening = BallStep(probe().model).open(Here(probe().time, LEG.pace, probe().position))
+    room = guide.largest_scale(opening, probe().time)
     (room,) = probe().evaluate([room], states_of(before, 1.0))
     states = states_of(before, np.minimum(before.trial, room))
     (h,) = probe().evaluate([probe().bound.scale], states)

@@ -1,6 +1,6 @@
 """How far the weight can be from 1 on a trial ball, and so how long a step may be.
 
-The symbols are those of the proof in docs/walk.md.
+The symbols are those of the proof in docs/proofs/ball.md.
 """
 
 import math
@@ -26,10 +26,10 @@ from jaxsde.symbolic.arrays import (
     zeros,
 )
 from jaxsde.symbolic.graph import Scalar, is_zero
-from jaxsde.walk.chart import Chart, mirror, whiten
-from jaxsde.walk.kernel import Ball
-from jaxsde.walk.model import Model
-from jaxsde.walk.shapes import shapes
+from jaxsde.walk.steps.ball.chart import Chart, mirror, whiten
+from jaxsde.walk.steps.ball.kernel import Ball
+from jaxsde.walk.steps.ball.shapes import shapes
+from jaxsde.walk.structure.model import Model
 
 SAFETY = 1 + 1e-6  # covers rounding in the chart and in the majorants
 LEAST_HEADROOM = 0.01  # covers rounding in the weight, which divides by a small s

@@ -8,10 +8,10 @@ import pytest
 from jaxsde import SDE, models
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.symbolic.graph import Graph
-from jaxsde.walk.kernel import Ball, Variates, propose
-from tests.walk.families import FAMILIES, probe_of, random_states
-from tests.walk.probe import Points, Probe, ball_grid
-from tests.walk.quadrature import brownian_rule
+from jaxsde.walk.steps.ball.kernel import Ball, Variates, propose
+from tests.walk.ball.families import FAMILIES, probe_of, random_states
+from tests.walk.ball.probe import Points, Probe, ball_grid
+from tests.walk.ball.quadrature import brownian_rule
 
 
 def mean_value_errors(probe, x, time, h, tau, harmonic):

@@ -10,10 +10,10 @@ import numpy as np
 from jaxsde.sde import normal_form
 from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.evaluation import bind, in_numpy
-from jaxsde.walk.bounds import bound_weight, trial_ball
-from jaxsde.walk.chart import Chart
-from jaxsde.walk.kernel import Ball, Proposal, weight
-from jaxsde.walk.model import Model
+from jaxsde.walk.steps.ball.bounds import bound_weight, trial_ball
+from jaxsde.walk.steps.ball.chart import Chart
+from jaxsde.walk.steps.ball.kernel import Ball, Proposal, weight
+from jaxsde.walk.structure.model import Model
 
 
 class States(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jaxsde import SDE
-from tests.walk import proof
-from tests.walk.families import FAMILIES, LARGE_FAMILIES, probe_of, valid_states
-from tests.walk.probe import Points, Probe, ball_grid
+from tests.walk.ball import proof
+from tests.walk.ball.families import FAMILIES, LARGE_FAMILIES, probe_of, valid_states
+from tests.walk.ball.probe import Points, Probe, ball_grid
 
 every_family = pytest.mark.parametrize(
     "family",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde import SDE
-from tests.walk.probe import Probe
+from tests.walk.ball.probe import Probe
 
 
 def _waves(t, x, wave):

@@ -10,7 +10,8 @@ from jaxsde.symbolic.arrays import as_array, contract
 from jaxsde.symbolic.calculus import Calculus
 from jaxsde.symbolic.graph import Scalar, Substitution, ancestors, is_zero, joint_mask, mask_of
 from jaxsde.symbolic.tracing import Tracer
-from jaxsde.walk.coordinates import Coefficients, Coordinates, substitute
+from jaxsde.walk.structure.coordinates import Coordinates
+from jaxsde.walk.structure.equation import Coefficients, substitute
 
 MAX_DIMENSION = 200
 MAX_CURVED_DIMENSION = 20  # with state-dependent noise the bounds hold tensors of rank four

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde.walk.kernel import Ball
+from jaxsde.walk.steps.ball.kernel import Ball
 
 _DEEPEST = 60.0  # the least time, as log(h / s), that cells cover
 

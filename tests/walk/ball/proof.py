@@ -1,4 +1,4 @@
-"""The bound of docs/walk.md, copied from the page into NumPy. It shares only the enclosures."""
+"""The bound of docs/proofs/ball.md, copied into NumPy. It shares only the enclosures."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from jaxsde.symbolic.arrays import as_array, zeros
-from jaxsde.walk.shapes import shapes
+from jaxsde.walk.steps.ball.shapes import shapes
 
 
 class Sizes(NamedTuple):

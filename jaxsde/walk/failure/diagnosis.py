@@ -9,8 +9,8 @@ from jaxsde.method import Outcome, Request
 from jaxsde.status import Status
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.symbolic.graph import joint_mask
-from jaxsde.walk.model import name_silent
 from jaxsde.walk.plan import Plan
+from jaxsde.walk.structure.model import name_silent
 
 _NEARBY = 1e-7
 _POLE = "a coefficient grows without bound towards that time, or `inside` is NaN there."

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from jaxsde.walk.kernel import Ball
-from jaxsde.walk.shapes import shapes
+from jaxsde.walk.steps.ball.kernel import Ball
+from jaxsde.walk.steps.ball.shapes import shapes
 
 
 @pytest.mark.parametrize(

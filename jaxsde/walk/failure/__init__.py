@@ -1,0 +1,1 @@
+"""When is a draw given up, and what is the user told?"""
