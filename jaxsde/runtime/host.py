@@ -14,7 +14,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsde.runtime import lanes
-from jaxsde.runtime.lanes import FEW_LANES, RUNNING, STAGE_OVER, Inputs, Job, Pool
+from jaxsde.runtime.job import RUNNING, STAGE_OVER, WAITING, Inputs, Job, signature
+from jaxsde.runtime.lanes import FEW_LANES, Pool
 
 SLICE_SECONDS = 0.1  # how long a device runs before the host looks in
 GRACE_SECONDS = 1.0  # after a failure, to see how widespread it is
@@ -98,7 +99,7 @@ class HostRun:
         self.mesh = Mesh(np.array(devices), ("devices",))
         self.shared = jax.device_put(self.inputs, NamedSharding(self.mesh, _SHARED))
         self.advance = _compiled(
-            self.job, (devices, stages, self.lanes, self.capacity), self._lower
+            self.job, (devices, signature(self.inputs), self.lanes, self.capacity), self._lower
         )
         # One CPU device uses one core per call, so each core gets a thread that calls it.
         threads = _cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
@@ -163,11 +164,12 @@ def follow(job: Job, inputs: Inputs, first: int, count: int) -> Iterator[np.ndar
     """Blocks of every step's reports, (rounds, count, width), for up to FEW_LANES items."""
     pool = lanes.open_pool(job, inputs, first, count, FEW_LANES, 0)
     function = functools.partial(lanes.follow, job, rounds=_FOLLOWED_ROUNDS)
-    key = ("follow", len(inputs.stages))
+    key = ("follow", signature(inputs))
     step = _compiled(job, key, lambda: jax.jit(function).lower(inputs, pool))
     while True:
         pool, reports = step(inputs, pool)
         yield np.asarray(reports).transpose(0, 2, 1)[:, :count]
         halt, stage = jax.device_get((pool.state[0], pool.stage))
-        if not np.any((halt == RUNNING) | (halt == STAGE_OVER) & (stage < len(inputs.stages) - 1)):
+        goes_on = (halt == STAGE_OVER) & (stage < len(inputs.stages) - 1)
+        if not np.any((halt == RUNNING) | (halt >= WAITING) | goes_on):
             return

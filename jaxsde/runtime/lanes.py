@@ -4,7 +4,7 @@ An item passes through stages and reports a record at the end of each. Its rando
 on the key, its number and its own step count alone, so never on the lane that runs it.
 """
 
-import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,45 +13,14 @@ import numpy as np
 from jax import lax
 
 from jaxsde.runtime.fusion import as_one_function
-from jaxsde.runtime.program import Program
-from jaxsde.runtime.variates import Needs, threefry, variates
+from jaxsde.runtime.interludes import calls_due, how_many, serve
+from jaxsde.runtime.job import IDLE, ITEM_OVER, RUNNING, STAGE_OVER, WAITING, Inputs, Interlude, Job
+from jaxsde.runtime.variates import threefry, variates
 
-RUNNING, STAGE_OVER, ITEM_OVER = 0.0, 1.0, 2.0
-_IDLE = 3.0
+__all__ = ["ITEM_OVER", "RUNNING", "STAGE_OVER", "WAITING", "Inputs", "Interlude", "Job"]
+
 FEW_LANES = 8  # one vector register
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Job:
-    """The programs of one lane.
-
-    A state starts with three rows: the halt signal, the count of steps, and a code that is not
-    zero after a failure. A step must leave a halted state as it is.
-    """
-
-    start: Program  # () -> state
-    step: Program  # (state, stage, variates) -> state
-    report: Program  # (state, stage) -> record
-    needs: Needs
-    compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
-
-    def prepare(self, numbers: Any, key: Any, stages: Any) -> "Inputs":
-        start = self.start.constants(numbers)
-        if isinstance(start, np.ndarray):
-            start = self.start.in_numpy(start, np.zeros((1, 1)))[:, 0]
-        else:
-            start = self.start.stacked(start, jnp.zeros((1, 1), jnp.float64))[:, 0]
-        constants = self.step.constants(numbers), self.report.constants(numbers)
-        return Inputs(key, stages, start, *constants, np.float64(1))
-
-
-class Inputs(NamedTuple):
-    key: Any  # two uint32 words
-    stages: Any  # (stages, columns)
-    start: Any
-    step: Any
-    report: Any
-    one: Any  # an argument, so that the compiler cannot know it
+_ROUNDS_PER_CALL = 4  # what a call of an interlude counts for in a time slice
 
 
 class Pool(NamedTuple):
@@ -68,7 +37,7 @@ class Pool(NamedTuple):
 
 def open_pool(job: Job, inputs: Inputs, first: Any, count: Any, lanes: int, capacity: int) -> Pool:
     """A pool about to run `count <= capacity` items. It is built in NumPy: nothing compiles."""
-    state = [np.full(lanes, _IDLE), *np.zeros((len(job.start.outputs) - 1, lanes))]
+    state = [np.full(lanes, IDLE), *np.zeros((len(job.start.outputs) - 1, lanes))]
     records = np.broadcast_to(np.nan, (capacity * len(inputs.stages), len(job.report.outputs)))
     places, zero = np.zeros(lanes, np.int32), np.int32(0)
     return Pool(state, places, places, _words(first), np.int32(count), zero, zero, zero, records)
@@ -88,24 +57,37 @@ def item_keys(key: Any, first: Any, item: jax.Array) -> tuple[jax.Array, jax.Arr
     return threefry((key[0], key[1]), high | np.uint32(2**31), low)
 
 
-def _step(job: Job, inputs: Inputs, keys: Any, stage: Any, state: Any) -> list[jax.Array]:
+def _with(state: Any, changed: dict[int, jax.Array]) -> list[jax.Array]:
+    return [changed.get(i, row) for i, row in enumerate(state)]
+
+
+def _step(job: Job, inputs: Inputs, keys: Any, stage: Any, state: Any) -> dict[int, jax.Array]:
+    """The rows that a step changes."""
     random = variates(keys, state[1].astype(jnp.uint32), job.needs, inputs.one)
-    return job.step(inputs.step, [*state, *stage, *random], inputs.one)
+    return job.stepping(inputs.step, [*state, *stage, *random], inputs.one)
 
 
-def _count(condition: jax.Array) -> jax.Array:
-    return jnp.sum(condition.astype(jnp.int32), dtype=jnp.int32)
+def _serve_if_due(
+    job: Job, index: int, inputs: Inputs, keys: Any, stage: Any, state: Any
+) -> tuple[list[jax.Array], jax.Array]:
+    calls = calls_due(state[0], index)
+    changed = lax.cond(
+        calls > 0,
+        lambda: serve(job, index, inputs, keys, stage, state, calls),
+        lambda: {i: state[i] for i in job.settling[index].changes},
+    )
+    return _with(state, changed), calls
 
 
 def _refill(inputs: Inputs, pool: Pool) -> Pool:
-    idle = pool.state[0] == _IDLE
+    idle = pool.state[0] == IDLE
     item = pool.started + jnp.cumsum(idle.astype(jnp.int32), dtype=jnp.int32) - 1
     fresh = idle & (item < pool.count)
     return pool._replace(
         state=[jnp.where(fresh, inputs.start[i], row) for i, row in enumerate(pool.state)],
         item=jnp.where(fresh, item, pool.item),
         stage=jnp.where(fresh, np.int32(0), pool.stage),
-        started=pool.started + _count(fresh),
+        started=pool.started + how_many(fresh),
     )
 
 
@@ -126,9 +108,9 @@ def _collect(job: Job, inputs: Inputs, pool: Pool, stage: Any) -> Pool:
     pool = _next_stage(inputs, pool)
     ended = _has_halted(pool)
     return pool._replace(
-        state=[jnp.where(ended, _IDLE, pool.state[0]), *pool.state[1:]],
-        ended=pool.ended + _count(ended),
-        failed=pool.failed + _count(ended & (pool.state[2] != 0)),
+        state=[jnp.where(ended, IDLE, pool.state[0]), *pool.state[1:]],
+        ended=pool.ended + how_many(ended),
+        failed=pool.failed + how_many(ended & (pool.state[2] != 0)),
         records=pool.records.at[place].set(rows, mode="drop"),
     )
 
@@ -147,17 +129,22 @@ def advance(job: Job, inputs: Inputs, pool: Pool, rounds: Any = None) -> Pool:
         pool = _refill(inputs, carry[0])
         keys = item_keys(inputs.key, pool.first, pool.item)
         stage = list(inputs.stages[pool.stage].T)
-        busy = _count(pool.state[0] == RUNNING)
+        busy = how_many(pool.state[0] == RUNNING)
+        step = functools.partial(_step, job, inputs, keys, stage)
 
         def until_some_halt() -> Any:
             # Collecting costs about a step, so wait for a sixteenth of the lanes.
             return lax.while_loop(
-                lambda now: (_count(now[0][0] == RUNNING) * 16 > busy * 15) & in_time(now[1]),
-                lambda now: (_step(job, inputs, keys, stage, now[0]), now[1] + 1),
-                (pool.state, carry[1]),
+                lambda now: (how_many(now[0][0] == RUNNING) * 16 > busy * 15) & in_time(now[1]),
+                lambda now: (step(_with(pool.state, now[0])), now[1] + 1),
+                ({i: pool.state[i] for i in job.stepping.changes}, carry[1]),
             )
 
-        state, done = as_one_function(until_some_halt)
+        changed, done = as_one_function(until_some_halt)
+        state = _with(pool.state, changed)
+        for index in range(len(job.interludes)):
+            state, calls = _serve_if_due(job, index, inputs, keys, stage, state)
+            done += calls * _ROUNDS_PER_CALL
         return _collect(job, inputs, pool._replace(state=state), stage), done
 
     return lax.while_loop(
@@ -166,7 +153,7 @@ def advance(job: Job, inputs: Inputs, pool: Pool, rounds: Any = None) -> Pool:
 
 
 def follow(job: Job, inputs: Inputs, pool: Pool, rounds: int) -> tuple[Pool, jax.Array]:
-    """Step one item per lane, and report after every round.
+    """Step one item per lane, and report after every round: a step, or one interlude.
 
     The reports have shape (rounds, width, lanes). A halted lane repeats its last until the
     next call, which starts its next stage if it has one.
@@ -175,9 +162,25 @@ def follow(job: Job, inputs: Inputs, pool: Pool, rounds: int) -> tuple[Pool, jax
     keys = item_keys(inputs.key, pool.first, pool.item)
     stage = list(inputs.stages[pool.stage].T)
 
-    def step(state: Any, _: None) -> tuple[Any, jax.Array]:
-        state = _step(job, inputs, keys, stage, state)
+    def step(state: Any) -> list[jax.Array]:
+        return _with(state, _step(job, inputs, keys, stage, state))
+
+    def interlude(index: int, state: Any) -> list[jax.Array]:
+        return _with(state, serve(job, index, inputs, keys, stage, state, np.int32(FEW_LANES)))
+
+    def round_(state: Any, _: None) -> tuple[Any, jax.Array]:
+        if job.interludes:
+            served = [functools.partial(interlude, i) for i in range(len(job.interludes))]
+            # The last interlude that a lane waits for, or else a step.
+            choice = jnp.maximum(jnp.max(state[0]) - WAITING + 1, 0).astype(jnp.int32)
+            state = lax.switch(choice, [step, *served], state)
+        else:
+            state = step(state)
         return state, jnp.stack(job.report(inputs.report, [*state, *stage], inputs.one))
 
-    state, reports = as_one_function(lambda: lax.scan(step, pool.state, length=rounds))
+    def loop() -> Any:
+        return lax.scan(round_, pool.state, length=rounds)
+
+    # An interlude may hold anything, and not everything compiles into one function.
+    state, reports = loop() if job.interludes else as_one_function(loop)
     return pool._replace(state=state), reports

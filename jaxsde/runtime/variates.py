@@ -79,6 +79,8 @@ class Needs(NamedTuple):
 
 def variates(key: tuple[Any, Any], counter: jax.Array, needs: Needs, one: Any) -> list[jax.Array]:
     """Independent rows in the order of `needs`, fixed by each lane's key and counter."""
+    if not any(needs):
+        return []
     pairs = -(-needs.normals // 2)
     logs = pairs + needs.exponentials
     block = pin(uniforms(key, counter, logs + pairs + needs.uniforms), one)

@@ -52,7 +52,8 @@ def walk_and_keep(run: Run) -> tuple[Outcome, np.ndarray]:
             record = Record.split(block, size)
             for lane, piece in enumerate(pieces):
                 rows = np.column_stack([record.time[:, lane], record.state[:, lane]])
-                piece.append(rows[np.diff(record.attempts[:, lane], prepend=-1) > 0])
+                # An interlude moves a lane without an attempt.
+                piece.append(rows[np.diff(rows, axis=0, prepend=np.nan).any(axis=1)])
             rounds += len(block)
             check(rounds)
         endings.append(block[-1])

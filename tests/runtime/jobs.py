@@ -1,0 +1,105 @@
+"""A toy job: an item adds up `length` uniforms, from its steps and from two interludes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsde.runtime import host
+from jaxsde.runtime.job import ITEM_OVER, RUNNING, STAGE_OVER, WAITING, Interlude, Job
+from jaxsde.runtime.program import Program
+from jaxsde.runtime.variates import Needs, threefry, uniforms
+from jaxsde.symbolic.arrays import where
+from jaxsde.symbolic.graph import Graph
+
+KEY = np.array([1, 2], np.uint32)
+EXTRA = {"scale": np.int32(3), "key": jax.random.key(0)}
+
+
+def scaled_uniform(keys, given, active, extra):
+    return [jnp.where(active, uniforms(keys, jnp.zeros_like(keys[0]), 1)[0], jnp.nan) * given[0]]
+
+
+def constant(keys, given, active, extra):
+    return [jnp.full(active.shape, extra["scale"], jnp.float64)]
+
+
+@functools.cache
+def toy(marks=2, steps_draw=True):
+    """Parameters: the chance to ask, the chance to fail, and the start. A stage is its length."""
+    graph = Graph()
+    parameters = chance, risk, start = [graph.parameter() for _ in range(3)]
+    state = halt, steps, code, total, served, *kept = list(graph.variables(5 + marks))
+    length, variate, answer = graph.variables(3)
+    u, lane = variate if steps_draw else 0.5, [*state, length]
+    running, fails = halt < 0.5, u > 1 - risk
+    onward = where(steps + 1 < length, RUNNING, STAGE_OVER)
+    step = [
+        where(running, where(fails, ITEM_OVER, where(u < chance, WAITING, onward)), halt),
+        steps + where(running, 1.0, 0.0),
+        where(running & fails, 1.0, code),
+        total + where(running, u, 0.0),
+        served,
+        *kept,
+    ]
+    marked = [where(abs(served - i) < 0.5, steps, row) for i, row in enumerate(kept)]
+    first = [WAITING + 1, steps, code, total + answer, served + 1, *marked]
+    second = [where(steps < length, RUNNING, STAGE_OVER), steps, code, total * 0.5 + answer]
+    interludes = (
+        Interlude(
+            Program(parameters, lane, [steps, total + chance]),
+            scaled_uniform,
+            Program(parameters, [*lane, answer], first),
+        ),
+        Interlude(
+            Program(parameters, lane, [steps]),
+            constant,
+            Program(parameters, [*lane, answer], [*second, served, *kept]),
+        ),
+    )
+    return Job(
+        start=Program(parameters, [], [RUNNING, 0.0, 0.0, start, 0.0, *[-1.0] * marks]),
+        step=Program(parameters, [*lane, variate] if steps_draw else lane, step),
+        report=Program(parameters, lane, state),
+        needs=Needs(0, 0, int(steps_draw)),
+        interludes=interludes,
+    )
+
+
+def uniform(key, counter):
+    high, low = threefry(key, np.full_like(key[0], counter), np.uint32(0))
+    return (high >> 6) * 2.0**-26 + ((low >> 6) + 0.5) * 2.0**-52
+
+
+def by_hand(numbers, lengths, items, marks=2, steps_draw=True, key=KEY, scale=3):
+    """The records of items that do not fail, in NumPy: (items, stages, width)."""
+    chance, _, start = numbers
+    key = threefry(key[:, None], np.full(len(items), 2**31, np.uint32), np.uint32(items))
+    total, served = np.full(len(items), float(start)), np.zeros(len(items))
+    kept, records = np.full((marks, len(items)), -1.0), []
+    for step in range(1, int(lengths[-1]) + 1):
+        u = uniform(key, step - 1) if steps_draw else np.full(len(items), 0.5)
+        asks, total = u < chance, total + u
+        fresh = threefry(key, np.full_like(key[0], step), np.uint32(2**31))
+        total = np.where(asks, (total + uniform(fresh, 0) * (total + chance)) / 2 + scale, total)
+        kept = np.where(asks & (np.arange(marks)[:, None] == served), step, kept)
+        served = served + asks
+        if step in lengths:
+            records.append(np.broadcast_arrays(STAGE_OVER, step, 0, total, served, *kept))
+    return np.array(records).transpose(2, 0, 1)
+
+
+def prepared(job, numbers, lengths):
+    return job.prepare(np.array(numbers, float), KEY, np.array(lengths, float)[:, None], EXTRA)
+
+
+def on_host(job, numbers, lengths, count):
+    records = np.zeros((count, len(lengths), len(job.report.outputs)))
+
+    def consume(offset, part):
+        records[offset : offset + len(part)] = part
+
+    with jax.enable_x64(True):
+        host.HostRun(job, prepared(job, numbers, lengths), 0, count, consume, int, False)()
+    return records
