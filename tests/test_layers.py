@@ -10,15 +10,17 @@ LAYERS = [
     {"__main__"},
     {"cli"},
     {"__init__", "plots", "models"},
-    {"sampling", "exits", "tubes", "transforms"},
+    {"sampling", "exits", "tubes", "transforms", "expectations", "descriptions", "splines"},
     {"dispatch"},
     {"walk", "girsanov", "multilevel"},
     {"tes"},
     {"intervals"},
     {"runtime"},
     {"symbolic"},
+    {"events"},
     {"method", "arguments"},
     {"sde", "status"},
+    {"_launch"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 KNOWS_NO_SDE = {"intervals", "runtime", "symbolic"}
