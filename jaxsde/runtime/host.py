@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsde.runtime import lanes
-from jaxsde.runtime.job import RUNNING, STAGE_OVER, WAITING, Inputs, Job, signature
+from jaxsde.runtime.job import IDLE, RUNNING, STAGE_OVER, WAITING, Inputs, Job, signature
 from jaxsde.runtime.lanes import FEW_LANES, Pool
 
 SLICE_SECONDS = 0.1  # how long a device runs before the host looks in
@@ -89,8 +89,8 @@ class HostRun:
     stop_at_failure: bool
     devices: Sequence[Any] = ()
 
-    def __call__(self) -> int:
-        """Returns how many items ended: all, unless the run stopped at a failure."""
+    def __call__(self) -> np.ndarray:
+        """Returns whether each item ended. All do, unless the run stops at a failure."""
         devices = tuple(self.devices or jax.device_put(0).devices())
         self.lanes = lane_count(self.job, self.count, devices[0].platform)
         stages = len(self.inputs.stages)
@@ -110,11 +110,12 @@ class HostRun:
         spans = list(zip(edges[:-1], edges[1:], strict=True))
         self.chunks = iter([spans[i : i + len(devices)] for i in range(0, pieces, len(devices))])
         self.ended, self.reported, self.deadline = [0] * threads, 0, math.inf
+        self.has_ended = np.zeros(self.count, bool)
         try:
             _in_threads([functools.partial(self._work, i) for i in range(threads)], self._poll)
         finally:
             self.deadline = -math.inf  # also stops the workers after Ctrl-C
-        return self.reported
+        return self.has_ended
 
     def _lower(self) -> Any:
         empty = self._open([(0, 0)] * self.mesh.size)
@@ -136,6 +137,13 @@ class HostRun:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *pools)
         return jax.device_put(stacked, NamedSharding(self.mesh, _SPREAD))
 
+    def _mark_ended(self, spans: list[tuple[int, int]], pools: Pool) -> None:
+        """An item has ended if it was started, and no lane holds it still."""
+        seen = jax.device_get((pools.started, pools.item, pools.state[0]))
+        for (start, _), started, item, halt in zip(spans, *seen, strict=True):
+            self.has_ended[start : start + started] = True
+            self.has_ended[start + item[halt != IDLE]] = False
+
     def _work(self, worker: int) -> None:
         rounds = 64.0
         with jax.enable_x64(True):
@@ -156,6 +164,10 @@ class HostRun:
                 chunks = np.asarray(pools.records).reshape(shape)
                 for (start, end), records in zip(spans, chunks, strict=True):
                     self.consume(start, records[: end - start])
+                if self.ended[worker] == target:
+                    self.has_ended[spans[0][0] : spans[-1][1]] = True
+                else:
+                    self._mark_ended(spans, pools)
                 if time.monotonic() >= self.deadline:
                     return
 

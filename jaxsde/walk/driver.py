@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxsde.arguments import is_traced
 from jaxsde.method import Outcome, Request
-from jaxsde.runtime import lanes
+from jaxsde.runtime import lanes, running
 from jaxsde.runtime.devices import aligned_zeros
-from jaxsde.runtime.host import HostRun, lane_count
 from jaxsde.status import Status
 from jaxsde.walk.failure.diagnosis import explain
 from jaxsde.walk.goals import Goal
@@ -61,11 +60,16 @@ class Run:
         legs = self._legs(times)
         settings = Settings(legs.clock[0], times[-1] - times[0], self.max_steps, self.accuracy)
         parts = [tracer.numbers(request.model), request.x0, *settings]
-        self.numbers = numpy.concatenate([numpy.asarray(x, np.float64).ravel() for x in parts])
-        stages, key = numpy.stack(legs, axis=1), jax.random.key_data(request.key)
+        # The parts stay apart, so that under vmap those that every draw shares are stored once.
+        parts = [numpy.asarray(x, np.float64).ravel() for x in parts]
+        stages, key = numpy.stack(legs, axis=1), numpy.asarray(jax.random.key_data(request.key))
         if self.traced:
-            self.numbers, stages = _not_differentiable(self.numbers), _not_differentiable(stages)
-        self.inputs = self.plan.job.prepare(self.numbers, numpy.asarray(key), stages)
+            parts, stages = jax.tree.map(_not_differentiable, (parts, stages))
+        self.task = running.Task(self.plan.job, parts, key, stages, request.first, request.count)
+
+    @property
+    def numbers(self) -> Any:
+        return self.numpy.concatenate(self.task.numbers)
 
     def _legs(self, times: Any) -> Leg:
         """Coefficients are read a few roundings inside each leg, so they may break at its ends."""
@@ -80,7 +84,7 @@ class Run:
         return Leg(start - times[0], length, start + head, pace, head + tail)
 
     def outcome(self) -> Outcome:
-        return self._in_trace() if self.traced else self._from_host()
+        return self.summarise(running.in_trace(self.task)) if self.traced else self._from_host()
 
     def summarise(self, records: Any) -> Outcome:
         """The outcome of draws whose records have shape (draws, legs, width)."""
@@ -98,18 +102,9 @@ class Run:
         details = None if type(self.plan.goal) is Goal else ending
         return Outcome(values, status, work, self.request.t0 + last.time, last.state, details)
 
-    def _in_trace(self) -> Outcome:
-        job, count = self.plan.job, self.request.count
-        width = min(count, lane_count(job, count, jax.default_backend()))
-        pool = lanes.open_pool(job, self.inputs, self.request.first, count, width, count)
-        if "traced" not in job.compiled:
-            job.compiled["traced"] = jax.jit(lambda *both: lanes.advance(job, *both).records)
-        records = job.compiled["traced"](self.inputs, pool)
-        return self.summarise(records.reshape(count, len(self.inputs.stages), -1))
-
     def _from_host(self) -> Outcome:
         request, job = self.request, self.plan.job
-        shape = (0, len(self.inputs.stages), len(job.report.outputs))
+        shape = (0, len(self.task.stages), len(job.report.outputs))
         empty = self.summarise(np.zeros(shape))
         empty = dataclasses.replace(empty, values=empty.values.astype(request.dtype))
         whole = jax.tree.map(lambda x: aligned_zeros((request.count, *x.shape[1:]), x.dtype), empty)
@@ -122,11 +117,10 @@ class Run:
                 if failed or not (target is whole.stop_times or target is whole.stop_states):
                     target[offset : offset + len(source)] = source
 
-        first, count = int(request.first), request.count
-        ended = HostRun(
-            job, self.inputs, first, count, consume, request.advance, request.throw, request.devices
-        )()
-        return self.explained(whole, ended)
+        ended = running.from_host(
+            self.task, consume, request.advance, request.throw, request.devices
+        )
+        return self.explained(whole, np.count_nonzero(ended))
 
     def explained(self, outcome: Outcome, ended: int) -> Outcome:
         """Add what can be said about failures."""

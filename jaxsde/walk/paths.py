@@ -7,7 +7,7 @@ import scipy.special
 
 from jaxsde.arguments import check_output_size
 from jaxsde.method import Outcome
-from jaxsde.runtime import host
+from jaxsde.runtime import running
 from jaxsde.runtime.lanes import FEW_LANES
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.walk.driver import Run
@@ -48,7 +48,7 @@ def walk_and_keep(run: Run) -> tuple[Outcome, np.ndarray]:
         count = min(FEW_LANES, request.count - offset)
         pieces = [[np.append(0.0, request.x0)[None]] for _ in range(count)]
         rounds = 0
-        for block in host.follow(run.plan.job, run.inputs, int(request.first) + offset, count):
+        for block in running.step_by_step(run.task, offset, count):
             record = Record.split(block, size)
             for lane, piece in enumerate(pieces):
                 rows = np.column_stack([record.time[:, lane], record.state[:, lane]])
