@@ -6,26 +6,39 @@ from collections.abc import Iterable
 from jaxsde.intervals.rules import DOMAINS, Range, excludes_zero, is_whole, rules
 from jaxsde.symbolic.algebra import Simplifier
 from jaxsde.symbolic.arrays import every, is_finite, negation
-from jaxsde.symbolic.graph import Node, Pass, Scalar, Substitution, apply, is_zero, mask_of
+from jaxsde.symbolic.graph import (
+    Node,
+    Pass,
+    Scalar,
+    Substitution,
+    apply,
+    is_zero,
+    joint_mask,
+    mask_of,
+)
 
 
 class Box(Pass):
     """Maps an expression to a `Range` that holds its values while the variables span the box.
 
-    What depends on no variable is a constant of the function, taken at its float64 value.
+    What depends on none of the box's variables is a constant, taken at its float64 value.
     """
 
     def __init__(
         self, sides: Iterable[tuple[Node, Scalar, Scalar]], infinite_ends: bool = False
     ) -> None:
         self.results = {variable: Range(lower, upper) for variable, lower, upper in sides}
+        self.mask = joint_mask(self.results)
         self.rules = rules(infinite_ends)
+
+    def enters(self, value: Scalar) -> bool:
+        return bool(mask_of(value) & self.mask)
 
     def leaf(self, value: Scalar) -> Range:
         return Range(value, value)
 
     def visit(self, node: Node, *inputs: Range) -> Range:
-        return self.rules[node.operation](*inputs) if inputs else Range(node, node)
+        return self.rules[node.operation](*inputs)
 
     def is_smooth(self, values: Iterable[Scalar], in_variables: int = 0) -> Scalar:
         """Whether all are defined and continuous, with no kink across the masked variables."""
@@ -41,6 +54,9 @@ class _Smoothness(Pass):
         self.box = box
         self.in_variables = in_variables
 
+    def enters(self, value: Scalar) -> bool:
+        return self.box.enters(value)
+
     def leaf(self, value: Scalar) -> bool:
         return True
 
@@ -53,7 +69,8 @@ class _Smoothness(Pass):
             return self.box(node).upper <= self.box(node).lower
         if operation == "select":
             condition = node.inputs[0]
-            bends = not mask_of(condition) & self.in_variables and _branches_meet(node)
+            may_bend = self.enters(condition) and not condition.mask & self.in_variables
+            bends = may_bend and _branches_meet(node, self.box.mask)
             return _switch(self.box(condition), inputs[1], inputs[2], bends and inputs[0])
         if operation in ("max", "min", "abs"):
             if kinks_allowed and all(smooth is True for smooth in inputs):
@@ -72,12 +89,12 @@ class _Smoothness(Pass):
                 return x.lower >= 0
             return (x.lower > least) & (most == math.inf or x.upper < most)
         if operation == "div":
-            return not mask_of(node.inputs[1]) or excludes_zero(box(node.inputs[1]))
+            return not self.enters(node.inputs[1]) or excludes_zero(box(node.inputs[1]))
         if operation == "cbrt":
             return excludes_zero(box(node.inputs[0]))
         if operation == "pow":
             base, exponent = box(node.inputs[0]), node.inputs[1]
-            if mask_of(exponent):  # 0^y jumps at y = 0
+            if self.enters(exponent):  # 0^y jumps at y = 0
                 return base.lower > 0
             whole = is_whole(exponent) & ((exponent >= 0) | (base.upper < 0))
             at_zero = kinks_allowed and (base.lower >= 0) & (exponent > 0)
@@ -92,13 +109,13 @@ def _switch(condition: Range, yes: Scalar, no: Scalar, may_straddle: Scalar) -> 
     return (certain & yes) | (negation(possible) & no) | (may_straddle & yes & no)
 
 
-def _branches_meet(node: Node) -> bool:
+def _branches_meet(node: Node, mask: int) -> bool:
     """Whether `where(a < b, p, q)` is continuous because p and q agree when a equals b."""
     condition, yes, no = node.inputs
-    if condition.operation not in ("lt", "le") or not condition.mask:
+    if condition.operation not in ("lt", "le"):
         return False
     # The younger side cannot occur inside the older one, so it is the one to replace.
-    old, new = sorted(condition.inputs, key=lambda x: -x.serial if mask_of(x) else 1)
+    old, new = sorted(condition.inputs, key=lambda x: -x.serial if mask_of(x) & mask else 1)
     edges = [[(old, new)]]
     if old.operation == "abs":
         edges = [[(old, new), (old.inputs[0], side)] for side in (new, -new)]

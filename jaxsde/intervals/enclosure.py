@@ -12,9 +12,9 @@ from jaxsde.intervals.box import Box
 from jaxsde.runtime.program import Program
 from jaxsde.symbolic.arrays import where
 from jaxsde.symbolic.calculus import Calculus
-from jaxsde.symbolic.dependence import trace_vector_function
-from jaxsde.symbolic.evaluation import by_structure
-from jaxsde.symbolic.graph import joint_mask
+from jaxsde.symbolic.dependence import graph_of, vector_trace
+from jaxsde.symbolic.graph import Scalar, joint_mask
+from jaxsde.symbolic.traces import Trace, reused
 from jaxsde.symbolic.tracing import Tracer
 
 
@@ -37,21 +37,31 @@ class _Bounds(NamedTuple):
     shapes: list[tuple[int, ...]]
 
 
-@by_structure
-def _bounds(parameters: Any, function: Callable[..., Any], size: int, order: int) -> _Bounds:
-    tracer, inputs, outputs = trace_vector_function(parameters, function, size)
-    lower, upper = tracer.graph.variables(size), tracer.graph.variables(size)
+def ends_of(
+    inputs: np.ndarray, outputs: np.ndarray, lower: Any, upper: Any, order: int
+) -> tuple[list[Scalar], list[tuple[int, ...]]]:
+    """Lower and upper ends in turn, for each entry of the tensors of orders 0 to `order`.
+
+    An end is NaN where there is no bound. The tensors' shapes come second.
+    """
     box = Box(zip(inputs, lower, upper, strict=True), infinite_ends=True)
     tensors = Calculus().derivatives(outputs, inputs, order)
     tensors[0] = outputs  # as written: simplifying could hide that it is undefined
     ends = []
     for rank, tensor in enumerate(tensors):
-        rows = tensor.reshape(outputs.size, size**rank)
+        rows = tensor.reshape(outputs.size, len(inputs) ** rank)
         for value, entries in zip(outputs.flat, rows, strict=True):
             smooth = rank == 0 or box.is_smooth([value], joint_mask(inputs) if rank > 1 else 0)
             ends += [where(smooth, end, math.nan) for entry in entries for end in box(entry)]
-    program = Program(tracer.parameters, [*lower, *upper], ends)
-    return _Bounds(tracer, program, [tensor.shape for tensor in tensors])
+    return ends, [tensor.shape for tensor in tensors]
+
+
+@reused
+def _bounds(trace: Trace, order: int) -> _Bounds:
+    tracer, inputs, outputs = graph_of(trace)
+    lower, upper = (tracer.graph.variables(len(inputs)) for _ in range(2))
+    ends, shapes = ends_of(inputs, outputs, lower, upper, order)
+    return _Bounds(tracer, Program(tracer.parameters, [*lower, *upper], ends), shapes)
 
 
 def enclose(
@@ -79,14 +89,15 @@ def _enclose(
     function: Callable[..., Any], lower: Any, upper: Any, parameters: Any, order: int
 ) -> tuple[Interval, ...]:
     given = jax.tree.leaves((lower, upper, parameters))
-    tracer, program, shapes = _bounds(parameters, function, np.shape(lower)[-1], order)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in given + tracer.captured)
+    trace = vector_trace(function, np.shape(lower)[-1], *parameters)
+    tracer, program, shapes = _bounds(trace, order)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in given + trace.captured)
     numpy: Any = jnp if traced else np
     sides = numpy.broadcast_arrays(*(numpy.asarray(side, np.float64) for side in (lower, upper)))
     sides = [numpy.where(sides[0] > sides[1], np.nan, side) for side in sides]
     batch = sides[0].shape[:-1]
     rows = numpy.concatenate(sides, axis=-1).reshape(-1, 2 * sides[0].shape[-1]).T
-    constants = program.constants(tracer.numbers(parameters))
+    constants = program.constants(tracer.numbers(parameters, [trace]))
     ends = program.stacked(constants, rows) if traced else program.in_numpy(constants, rows)
     lowers, uppers = ends[0::2].T, ends[1::2].T
     bounded = lowers <= uppers

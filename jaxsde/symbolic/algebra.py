@@ -14,17 +14,24 @@ _MOST_TERMS = 8  # larger sums and products stay whole, so that their users shar
 class _Collector(Pass):
     """Writes each node as a sum of monomials. Products of sums are never multiplied out."""
 
-    def __init__(self) -> None:
+    def __init__(self, fixed: int) -> None:
         super().__init__()
+        self.moving = ~fixed
         self.built: dict[int, tuple[Terms, Scalar]] = {}
+
+    def enters(self, value: Scalar) -> bool:
+        return bool(mask_of(value) & self.moving)
 
     def leaf(self, value: Scalar) -> Terms:
         return {} if is_zero(value) else {(): value}
 
+    def atom(self, value: Scalar) -> Terms:
+        return {((value, 1.0),): 1.0} if self.enters(value) else self.leaf(value)
+
     def visit(self, node: Node, *inputs: Terms) -> Terms:
         match node.operation:
             case "variable":
-                return _atom(node)
+                return self.atom(node)
             case "add":
                 return self.sum(*inputs)
             case "sub":
@@ -39,7 +46,7 @@ class _Collector(Pass):
                 return self.power(inputs[0], 2.0 if node.operation == "square" else 0.5)
             case "pow" if not is_node(node.inputs[1]):
                 return self.power(inputs[0], node.inputs[1])
-        return _atom(apply(node.operation, *map(self.build, inputs)))
+        return self.atom(apply(node.operation, *map(self.build, inputs)))
 
     def sum(self, left: Terms, right: Terms) -> Terms:
         terms = dict(self.small(left))
@@ -67,11 +74,11 @@ class _Collector(Pass):
         return {((self.build(terms), exponent),): 1.0}
 
     def small(self, terms: Terms) -> Terms:
-        return terms if len(terms) <= _MOST_TERMS else _atom(self.build(terms))
+        return terms if len(terms) <= _MOST_TERMS else self.atom(self.build(terms))
 
     def single(self, terms: Terms) -> tuple[Monomial, Scalar]:
         if len(terms) != 1 or len(next(iter(terms))) > _MOST_TERMS:
-            terms = _atom(self.build(terms))
+            terms = self.atom(self.build(terms))
         return next(iter(terms.items()), ((), 0.0))
 
     def build(self, terms: Terms) -> Scalar:
@@ -83,10 +90,6 @@ class _Collector(Pass):
 
 def _add(left: Scalar, right: Scalar) -> Scalar:
     return 0.0 if is_node(right) and left is -right else left + right
-
-
-def _atom(value: Scalar) -> Terms:
-    return {((value, 1.0),): 1.0} if mask_of(value) else {} if is_zero(value) else {(): value}
 
 
 def _scaled(terms: Terms, scale: Scalar) -> Terms:
@@ -101,13 +104,15 @@ class Simplifier:
     """Collects like terms and merges powers: x/x is 1, and (a sqrt v)(b sqrt v) is (ab) v.
 
     The result may be defined where the original is not, so domains are checked on originals.
+    Variables in the mask `fixed` are treated as parameters are: they join the coefficients.
     """
 
-    def __init__(self) -> None:
-        self._collect = _Collector()
+    def __init__(self, fixed: int = 0) -> None:
+        self._collect = _Collector(fixed)
 
     def __call__(self, value: Scalar) -> Scalar:
-        return self._collect.build(self._collect(value)) if mask_of(value) else value
+        collect = self._collect
+        return collect.build(collect(value)) if collect.enters(value) else value
 
 
 class Factoring(Pass):

@@ -115,10 +115,10 @@ def _binary(node: Scalar, x: Scalar, y: Scalar, dx: Scalar, dy: Scalar) -> Scala
 
 
 class Calculus:
-    """Simplified derivatives, sharing work between calls."""
+    """Simplified derivatives, sharing work between calls. `fixed` is as for `Simplifier`."""
 
-    def __init__(self) -> None:
-        self.simplify = Simplifier()
+    def __init__(self, fixed: int = 0) -> None:
+        self.simplify = Simplifier(fixed)
         self._partials: dict[Node, Derivative] = {}
 
     def partial(self, value: Scalar, variable: Node) -> Scalar:

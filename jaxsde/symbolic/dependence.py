@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.symbolic.evaluation import bind, by_structure, in_jax
+from jaxsde.symbolic.evaluation import bind, in_jax
 from jaxsde.symbolic.graph import joint_mask
 from jaxsde.symbolic.library import cancelling_shift
+from jaxsde.symbolic.traces import Trace, reals, reused
 from jaxsde.symbolic.tracing import Tracer
 
 
@@ -18,23 +19,33 @@ class Traced(NamedTuple):
     outputs: np.ndarray
 
 
-def trace_vector_function(parameters: Any, function: Callable[..., Any], size: int) -> Traced:
-    """Trace `function(x, *parameters)` for a vector x."""
-    tracer = Tracer(parameters)
-    inputs = tracer.graph.variables(size)
+def vector_trace(function: Callable[..., Any], size: int, *parameters: Any) -> Trace:
+    """The trace of `function(x, *parameters)` for a vector x."""
 
     def as_numbers(tree: Any, x: Any) -> Any:
         return jnp.asarray(function(x, *tree)).astype(float)
 
-    return Traced(tracer, inputs, tracer(as_numbers, inputs))
+    return Trace(as_numbers, parameters, reals(size))
 
 
-_traced = by_structure(trace_vector_function)
+def graph_of(trace: Trace) -> Traced:
+    """A new graph of a `vector_trace`. Its numbers are `tracer.numbers(parameters, [trace])`."""
+    tracer = Tracer.of(trace)
+    inputs = tracer.graph.variables(trace.jaxpr.invars[-1].aval.size)
+    return Traced(tracer, inputs, tracer(trace, inputs))
+
+
+def trace_vector_function(parameters: Any, function: Callable[..., Any], size: int) -> Traced:
+    """A new graph of `function(x, *parameters)` for a vector x."""
+    return graph_of(vector_trace(function, size, *parameters))
+
+
+_traced = reused(graph_of)
 
 
 def depends_on(function: Callable[..., Any], size: int, *parameters: Any) -> np.ndarray:
     """For each entry of x, whether `function(x, *parameters)` may depend on it."""
-    traced = _traced(parameters, function, size)
+    traced = _traced(vector_trace(function, size, *parameters))
     mask = joint_mask(traced.outputs.flat)
     return np.array([bool(mask & variable.mask) for variable in traced.inputs])
 
@@ -44,9 +55,10 @@ def without_custom_rules(function: Callable[..., Any], x: Any, *parameters: Any)
 
     Returns None if the function has no `custom_jvp` or `custom_vjp` rule of the user's.
     """
-    tracer, inputs, outputs = _traced(parameters, function, len(x))
+    trace = vector_trace(function, len(x), *parameters)
+    tracer, inputs, outputs = _traced(trace)
     if not tracer.has_custom_rule:
         return None
-    known = bind(tracer.parameters, tracer.numbers(parameters)) | bind(inputs, x)
+    known = bind(tracer.parameters, tracer.numbers(parameters, [trace])) | bind(inputs, x)
     entries = in_jax(outputs.flat, known, shift=cancelling_shift)
     return jnp.stack([jnp.asarray(entry, float) for entry in entries]).reshape(outputs.shape)

@@ -15,6 +15,7 @@ from jaxsde.symbolic import indexing, library, matrices, origins, primitives
 from jaxsde.symbolic.arrays import as_array, each, elementwise, identity
 from jaxsde.symbolic.graph import Graph, Node, ancestors, apply, is_node, joint_mask
 from jaxsde.symbolic.primitives import kind_of
+from jaxsde.symbolic.traces import Trace, reals, type_of
 
 _RULES = primitives.RULES | indexing.RULES | matrices.RULES
 _CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2")
@@ -69,7 +70,7 @@ def _flatten(leaves: Sequence[Any]) -> Any:
 
 def _unreal_kind(aval: Any) -> str | None:
     """What a value holds, if that is not real numbers."""
-    if not isinstance(aval, jax.core.ShapedArray):
+    if not isinstance(aval, jax.core.ShapedArray | jax.ShapeDtypeStruct):
         return "references"
     if jnp.issubdtype(aval.dtype, jax.dtypes.prng_key):
         return "random keys"
@@ -82,36 +83,63 @@ def _typed(numbers: Any, aval: Any) -> np.ndarray:
 
 
 class Tracer:
-    """Traces functions that share a pytree of parameters. Use it with x64 turned on."""
+    """Turns traces that share a pytree of parameters into one graph. Use it with x64 turned on."""
 
     def __init__(self, parameters: Any) -> None:
         self.graph = Graph()
         self.parameters: list[Node] = []
-        self.captured: list[Any] = []  # traced values that the functions close over
+        self.captured: list[Any] = []  # closed over by traces that were not declared to `of`
         self.has_custom_rule = False  # the user gave JAX a derivative, which is ignored here
         self._nested: list[Any] = []  # the current equation, after those that enclose it
         self._has_refused = False
-        self._avals = jax.eval_shape(lambda tree: tree, parameters)
-        self._leaves = [self._parameters_like(aval) for aval in jax.tree.leaves(self._avals)]
+        self._types = jax.tree.map(type_of, parameters)
+        self._leaves = [self._parameters_like(aval) for aval in jax.tree.leaves(self._types)]
+        self._declared: list[tuple[Trace, list[np.ndarray]]] = []
+
+    @classmethod
+    def of(cls, *traces: Trace) -> "Tracer":
+        """A tracer for these traces, which also serves later calls that make equal ones."""
+        tracer = cls(traces[0].leaf_types)
+        for trace in traces:
+            captured = [tracer._parameters_like(aval) for aval in trace.captured_types]
+            tracer._declared.append((trace, captured))
+        return tracer
 
     def _parameters_like(self, aval: Any) -> np.ndarray:
+        if _unreal_kind(aval):
+            return np.full(aval.shape, np.nan, object)  # whatever reads it is refused
         nodes = [self.graph.parameter() for _ in range(aval.size)]
         self.parameters += nodes
         return _typed(nodes, aval)
 
-    def numbers(self, parameters: Any) -> Any:
-        """The values of `self.parameters`, for a pytree like the one that was traced."""
-        return _flatten([*jax.tree.leaves(parameters), *self.captured])
+    def numbers(self, parameters: Any, traces: Sequence[Trace] = ()) -> Any:
+        """The values of `self.parameters`, from this call's traces in the order given to `of`."""
+        captured = [value for trace in traces for value in trace.captured]
+        if len(captured) != sum(len(nodes) for _, nodes in self._declared):
+            raise TypeError("The traces of this call are needed, for the values they captured.")
+        values = [*jax.tree.leaves(parameters), *captured, *self.captured]
+        return _flatten([value for value in values if not _unreal_kind(jax.typeof(value))])
 
-    def __call__(self, function: Callable[..., Any], *inputs: Any) -> np.ndarray:
-        """The array `function(parameters, *inputs)`, for symbolic float inputs."""
-        shapes = [jax.ShapeDtypeStruct(np.shape(value), np.float64) for value in inputs]
-        closed = jax.make_jaxpr(function)(self._avals, *shapes)
+    def __call__(self, function: Trace | Callable[..., Any], *inputs: Any) -> Any:
+        """The arrays `function(parameters, *inputs)`, for symbolic float inputs."""
+        trace = function
+        if not isinstance(trace, Trace):
+            trace = Trace(trace, self._types, *(reals(*np.shape(value)) for value in inputs))
+        supply = iter(self._captured_by(trace))
+        constants = [next(supply) if x is None else self._constant(x) for x in trace.constants]
         self._nested.clear()
-        (result,) = self._run(closed, [*self._leaves, *map(as_array, inputs)])
-        if message := self._refusal([result]):
+        results = self._run(trace.jaxpr, [*self._leaves, *map(as_array, inputs)], constants)
+        if message := self._refusal(results):
             raise UnsupportedPrimitiveError(message)
-        return result
+        return jax.tree.unflatten(jax.tree.structure(trace.shapes), results)
+
+    def _captured_by(self, trace: Trace) -> list[np.ndarray]:
+        for declared, captured in self._declared:
+            if declared is trace:  # an equal one may have captured other values
+                return captured
+        if len(trace.captured) != len(trace.captured_types):
+            raise TypeError("A detached trace must be declared to Tracer.of.")
+        return [self._constant(value) for value in trace.captured]
 
     def _constant(self, value: Any) -> np.ndarray:
         if _unreal_kind(jax.typeof(value)):
@@ -122,9 +150,12 @@ class Tracer:
         array = np.asarray(value)
         return array.astype(bool if array.dtype == bool else float).astype(object)
 
-    def _run(self, closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _run(
+        self, closed: Any, inputs: Sequence[np.ndarray], constants: Any = None
+    ) -> list[np.ndarray]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        constants = map(self._constant, getattr(closed, "consts", ()))
+        if constants is None:
+            constants = map(self._constant, getattr(closed, "consts", ()))
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
         def read(atom: Any) -> np.ndarray:

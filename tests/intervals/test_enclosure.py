@@ -80,15 +80,10 @@ def test_parameters_may_be_passed_closed_over_or_traced(x64, monkeypatch, most_c
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), actual, expected)
 
 
-def test_new_parameters_do_not_trace_again():
-    traces = []
-
-    def function(x, scale):
-        traces.append(scale)
-        return scale * x
-
-    uppers = [enclose(function, [0.0], [1.0], scale)[0].upper[0] for scale in (2.0, 3.0)]
-    assert uppers == pytest.approx([2, 3]) and len(traces) == 1
+def test_new_parameters_and_equal_functions_reuse_the_graph(monkeypatch):
+    assert enclose(lambda x, a: a * x, [0.0], [1.0], 2.0)[0].upper == pytest.approx(2)
+    monkeypatch.setattr("jaxsde.intervals.enclosure.graph_of", None)
+    assert enclose(lambda x, a: a * x, [0.0], [1.0], 3.0)[0].upper == pytest.approx(3)
 
 
 def test_an_unknown_lower_end_is_not_taken_for_a_positive_one():

@@ -10,6 +10,7 @@ from jax.scipy.stats import norm
 
 from jaxsde.intervals import enclose
 from jaxsde.intervals.box import Box
+from jaxsde.symbolic.calculus import Calculus
 from jaxsde.symbolic.graph import Graph, apply
 
 UNDEFINED, JUMP, KINK, SMOOTH = range(4)
@@ -151,3 +152,11 @@ def test_a_shift_leaves_softmax_and_its_slope_enclosed():
         enclose(function, lower, lower + 0.2, order=1), exact, strict=True
     ):
         assert np.all((low <= values) & (values <= high)) and np.all(high - low < 1)
+
+
+def test_variables_without_sides_are_points():
+    x, regime = Graph().variables(2)
+    box, rate = Box([(x, 1.0, 2.0)]), apply("floor", 0.1 * regime) + 1 / regime
+    assert box(rate) == (rate, rate)
+    assert box.is_smooth([x / rate]) is True
+    assert Calculus(fixed=regime.mask).simplify(rate * x + regime * x) is x * (rate + regime)
