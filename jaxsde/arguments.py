@@ -1,5 +1,7 @@
 """Checks shared by every entry point. Call them with x64 turned on."""
 
+import contextlib
+import datetime
 import operator
 from typing import Any
 
@@ -7,7 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsde.sde import SDE, StateLayout, check_sde, normal_form
+from jaxsde.sde.calls import COMPLEX_ADVICE, users_code
+from jaxsde.sde.slips import accepts
+
 MAX_OUTPUT_BYTES = 2**33
+_ANY_RANK = 64
 
 
 def is_traced(tree: Any) -> bool:
@@ -36,20 +43,18 @@ def draw_key(key: jax.Array, index: Any) -> jax.Array:
     return jax.random.fold_in(jax.random.fold_in(key, high), low)
 
 
-def as_reals(name: str, value: Any, max_rank: int) -> Any:
+def as_reals(name: str, value: Any, max_rank: int, infinite: bool = False) -> Any:
     """A finite float64 array. Concrete input stays in NumPy, so no digits are lost to float32."""
     array: Any
     if is_traced(value):
-        array = jnp.asarray(jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), value))
+        leaves, structure = jax.tree.flatten(value)
+        parts = [leaf if is_traced(leaf) else _concrete(name, leaf) for leaf in leaves]
+        if any(map(jnp.iscomplexobj, parts)):
+            raise TypeError(f"{name} must be real numbers, not complex ones. {COMPLEX_ADVICE}")
+        array = jnp.asarray(jax.tree.unflatten(structure, [jnp.asarray(x, float) for x in parts]))
     else:
-        try:
-            array = np.asarray(value)
-            if array.dtype.kind in "USOc":
-                raise TypeError
-            array = array.astype(np.float64)
-        except (TypeError, ValueError):
-            raise TypeError(f"{name} must be real numbers, not {value!r}.") from None
-        if not np.isfinite(array).all():
+        array = _concrete(name, value)
+        if np.isnan(array).any() or (np.isinf(array).any() and not infinite):
             raise ValueError(f"{name} must be finite, but has a NaN or an infinity: {array}.")
     if array.ndim > max_rank:
         allowed = "a scalar or a vector" if max_rank else "a scalar"
@@ -57,6 +62,63 @@ def as_reals(name: str, value: Any, max_rank: int) -> Any:
     if not array.size:
         raise ValueError(f"{name} is empty.")
     return array
+
+
+def _concrete(name: str, value: Any) -> np.ndarray:
+    advice = ""
+    with contextlib.suppress(TypeError, ValueError):
+        array = np.asarray(value)
+        if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_date, array.flat))):
+            advice = " Turn dates into the model's unit, as in (dates - start).days / 365."
+        elif array.dtype.kind == "c":
+            advice = f" {COMPLEX_ADVICE}"
+        elif array.dtype.kind not in "USO":
+            numbers = array.astype(np.float64)
+            return np.where(value.mask, np.nan, numbers) if np.ma.is_masked(value) else numbers
+    raise TypeError(f"{name} must be real numbers, not {value!r:.200}.{advice}")
+
+
+def _is_date(entry: Any) -> bool:
+    return isinstance(entry, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
+
+
+def as_state(x0: Any, sde: Any) -> tuple[Any, StateLayout]:
+    """The start as a float64 vector, and how the user arranged it."""
+    check_sde(sde)
+    is_row = isinstance(x0, tuple) and all(map(_is_number, x0))
+    if is_row and not _takes_fields(x0, sde):
+        x0 = list(x0)
+    pairs, structure = jax.tree.flatten_with_path(x0, is_leaf=_is_written_array)
+    if not pairs:
+        raise ValueError("x0 is empty.")
+    leaves = [as_reals(f"x0{jax.tree_util.keystr(path)}", leaf, _ANY_RANK) for path, leaf in pairs]
+    numpy: Any = jnp if is_traced(leaves) else np
+    flat = numpy.concatenate([leaf.reshape(-1) for leaf in leaves])
+    return flat, StateLayout(structure, tuple(leaf.shape for leaf in leaves))
+
+
+def _is_number(value: Any) -> bool:
+    return jax.tree_util.all_leaves([value]) and not np.ndim(value)
+
+
+def _is_written_array(value: Any, kinds: Any = list) -> bool:
+    """Whether it is an array written as a list of numbers, or of such rows."""
+    return isinstance(value, kinds) and all(
+        _is_number(entry) or _is_written_array(entry, list | tuple) for entry in value
+    )
+
+
+def _takes_fields(numbers: tuple[Any, ...], sde: SDE) -> bool:
+    """A tuple of numbers is a vector, unless it is a NamedTuple and the model treats it as one."""
+    if not hasattr(numbers, "_fields"):
+        return False
+    form = normal_form(sde, StateLayout.of(numbers))
+    with contextlib.suppress(Exception), users_code("drift"):  # the sampler reports what fails
+        inputs = (np.float64(0), form.layout.outline())
+        drift = jax.eval_shape(lambda sde, *at: sde.drift(*at, sde.args), form.sde, *inputs)
+        if type(drift) is type(numbers):
+            return True
+    return not accepts(normal_form(sde, (len(numbers),)))
 
 
 def as_positive(name: str, value: Any) -> Any:
@@ -85,12 +147,21 @@ def check_times(name: str, t0: Any, ts: Any) -> None:
     if is_traced((t0, ts)):
         return
     times = np.append(t0, ts)
-    (falls,) = np.nonzero(np.diff(times) < 0)
+    (falls,) = np.nonzero(times[1:] < times[:-1])
     if falls.size:
         earlier, later = times[falls[0]], times[falls[0] + 1]
         before = f"t0 = {earlier}" if falls[0] == 0 else str(earlier)
         raise ValueError(
             f"{name} must be increasing and not before t0, but {later} comes after {before}."
+        )
+
+
+def refuse_events(name: str, sde: Any) -> None:
+    """For a method that cannot draw jumps and resets."""
+    if getattr(sde, "events", ()):
+        raise TypeError(
+            f"{name} cannot draw a model with events (Jump or Reset). Use jaxsde.sample, "
+            "first_exit or tube with method=jaxsde.Walk(), the default."
         )
 
 

@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxsde import arguments
 from jaxsde.dispatch import Call, only_the_walk
+from jaxsde.events import EventLog
+from jaxsde.method import Outcome
 from jaxsde.sde import SDE, Coefficient, check_signature
+from jaxsde.symbolic import float64
 from jaxsde.walk import Walk, start_run
 from jaxsde.walk.goals import ExitFrom
 
@@ -22,16 +25,18 @@ class Exits:
     Attributes:
         exited: whether the path left the domain by `t1`. False for an unfinished draw.
         times: the time of the exit, else `t1`. NaN for an unfinished draw.
-        values: the state at that time. NaN for an unfinished draw.
+        values: the state at that time, built like `x0`. NaN for an unfinished draw.
         status: a `Status` code per draw.
         work: attempted steps per draw.
+        events: an `EventLog` up to that time, or None if the model has no events.
     """
 
     exited: jax.Array
     times: jax.Array
-    values: jax.Array
+    values: Any
     status: jax.Array
     work: jax.Array
+    events: EventLog | None = None
 
 
 def first_exit(
@@ -50,6 +55,7 @@ def first_exit(
     throw: bool = True,
     progress: bool = False,
     devices: Any = None,
+    max_events: int = 0,
 ) -> Exits:
     """Draw tau = min(t1, inf{t : inside(t, X(t), args) <= 0}) and X(tau).
 
@@ -58,7 +64,8 @@ def first_exit(
     times its starting value, or to its own rounding error. The cost grows as log(1/distance).
 
     Args:
-        t1: the latest time.
+        t1: the latest time. With `inf` a draw runs until it exits, or is unfinished once it has
+            used its budget. Before `t0`, time runs backwards.
         inside: a function `(t, x, args)` that returns a number or a vector, all positive in
             the domain. A start outside the domain exits at `t0`.
         breaks: times at which the coefficients or the domain may jump.
@@ -76,22 +83,29 @@ def first_exit(
     """
     walk = only_the_walk("first_exit", method)
     check_signature("inside", inside)
-    call = Call(
-        key, sde, x0, t0, t1, "t1", num_samples, walk, first, throw, progress, devices, breaks
-    )
-    with jax.enable_x64(True):
+    options = (num_samples, walk, first, throw, progress, devices, breaks, max_events)
+    call = Call(key, sde, x0, t0, t1, "t1", *options, endless=True)
+
+    def times_and_states(outcome: Outcome) -> tuple[Any, Any]:
+        numpy: Any = jnp if arguments.is_traced(outcome.status) else np
+        ending, start, end = outcome.details, call.request.t0, call.request.ts[-1]
+        times = numpy.where(ending.is_early, numpy.minimum(start + ending.time, end), end)
+        return call.users_times(times), ending.state
+
+    with float64():
         distance = arguments.as_positive("distance", distance)
         if not arguments.is_traced(distance) and distance >= 1:
             raise ValueError(f"distance is relative, so it must be below 1, not {float(distance)}.")
         goal = ExitFrom(inside)
-        outcome = call.run(lambda request: start_run(walk, request, goal, distance).outcome())
-        numpy: Any = jnp if arguments.is_traced(outcome.status) else np
+        outcome = call.run(
+            lambda request: start_run(walk, request, goal, distance).outcome(), times_and_states
+        )
         exited = outcome.details.is_early & (outcome.status == 0)
-        t0, t1 = call.request.t0, call.request.ts[-1]
-        times = numpy.where(exited, numpy.minimum(t0 + outcome.details.time, t1), t1)
+        times, states = times_and_states(outcome)
     return Exits(
         call.rows(exited, bool),
-        call.reals(times, outcome.status, ()),
-        call.reals(outcome.details.state, outcome.status, call.state_shape),
+        call.reals(times, outcome.status),
+        call.states(states, outcome.status),
         *call.status_and_work(outcome),
+        call.event_log(outcome),
     )

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxsde.dispatch import Call
+from jaxsde.events import EventLog
 from jaxsde.method import Method
 from jaxsde.sde import SDE
 from jaxsde.walk import Walk
@@ -17,17 +18,19 @@ class Samples:
     """The result of `sample`.
 
     Attributes:
-        values: shape `(num_samples, len(ts), d)`. An axis is absent when `num_samples` is None,
-            `ts` is a scalar or `x0` is a scalar. An unfinished draw is NaN throughout.
+        values: built like `x0`, with axes `(num_samples, len(ts))` in front of each array. One is
+            absent if `num_samples` is None or `ts` a scalar. An unfinished draw is NaN throughout.
         status: a `Status` code per draw; 0 is `OK`.
         work: the cost of each draw, in the method's own unit.
         details: what else the method reports, or None.
+        events: an `EventLog`, or None if the model has no events.
     """
 
-    values: jax.Array
+    values: Any
     status: jax.Array
     work: jax.Array
     details: Any = None
+    events: EventLog | None = None
 
 
 def sample(
@@ -43,6 +46,7 @@ def sample(
     throw: bool = True,
     progress: bool = False,
     devices: Any = None,
+    max_events: int = 0,
 ) -> Samples:
     """Draw X(t_1), ..., X(t_m) from their exact joint law, for dX = mu dt + sigma dW, X(t0) = x0.
 
@@ -52,8 +56,9 @@ def sample(
     Args:
         key: one JAX random key.
         sde: the model.
-        x0: the start, a scalar or a vector.
-        ts: one time, or a vector of times that never fall. Coefficients may break at them.
+        x0: the start, an array or any pytree of arrays. A list or tuple of numbers is a vector.
+        ts: one time, or a vector of times that never fall. If they lie before `t0` and never
+            rise, time runs backwards: dt is negative, as in Diffrax.
         num_samples: how many draws. None gives one, without its axis.
         t0: the starting time.
         method: `Walk()`, which is ours, or Blanchet and Zhang's `Girsanov()` or `Multilevel()`.
@@ -63,6 +68,7 @@ def sample(
         progress: whether to show a progress bar.
         devices: `"all"` spreads the draws over every device of every process; a list names
             local devices. The draws are the same.
+        max_events: how many events' times to record for each draw. It limits nothing else.
 
     Raises:
         SamplingError: some draws could not be finished exactly.
@@ -74,7 +80,8 @@ def sample(
         >>> draws.values.shape
         (100, 2, 2)
     """
-    call = Call(key, sde, x0, t0, ts, "ts", num_samples, method, first, throw, progress, devices)
+    options = (num_samples, method, first, throw, progress, devices)
+    call = Call(key, sde, x0, t0, ts, "ts", *options, max_events=max_events)
     outcome = call.run(method.draw)
-    values = call.reals(outcome.values, outcome.status, call.times_shape + call.state_shape)
-    return Samples(values, *call.status_and_work(outcome), outcome.details)
+    values = call.states(outcome.values, outcome.status, call.times_shape)
+    return Samples(values, *call.status_and_work(outcome), outcome.details, call.event_log(outcome))

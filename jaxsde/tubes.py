@@ -9,17 +9,19 @@ import numpy as np
 
 from jaxsde import arguments
 from jaxsde.dispatch import Call, only_the_walk
+from jaxsde.events import EventLog
 from jaxsde.method import Outcome, Request
 from jaxsde.sde import SDE
+from jaxsde.symbolic import float64
 from jaxsde.walk import Walk, goals, start_run
 from jaxsde.walk.paths import walk_and_keep
 
 
 class Bounds(NamedTuple):
-    """Two arrays between which a quantity lies with probability one."""
+    """Two states between which a quantity lies, in each coordinate, with probability one."""
 
-    lower: jax.Array
-    upper: jax.Array
+    lower: Any
+    upper: Any
 
 
 @jax.tree_util.register_dataclass
@@ -27,25 +29,29 @@ class Bounds(NamedTuple):
 class Tube:
     """The result of `tube`. The draw axis is absent when `num_samples` is None.
 
+    States are built like `x0`.
+
     Attributes:
         times, values: the step path, equal to `values[k]` from `times[k]` until `times[k + 1]`.
             They are float64 NumPy arrays, as float32 cannot tell neighbouring times apart.
             Shorter paths are padded with their last point. None unless the path is kept.
         end: X(t1), with its exact law.
         maximum, minimum, integral: `Bounds` on each coordinate's running maximum, running
-            minimum and time integral over [t0, t1].
+            minimum and time integral over the interval between t0 and t1.
         status: a `Status` code per draw. Everything about an unfinished draw is NaN.
         work: attempted steps per draw.
+        events: an `EventLog`, or None if the model has no events.
     """
 
     times: np.ndarray | None
-    values: np.ndarray | None
-    end: jax.Array
+    values: Any
+    end: Any
     maximum: Bounds
     minimum: Bounds
     integral: Bounds
     status: jax.Array
     work: jax.Array
+    events: EventLog | None = None
 
 
 def tube(
@@ -64,6 +70,7 @@ def tube(
     throw: bool = True,
     progress: bool = False,
     devices: Any = None,
+    max_events: int = 0,
 ) -> Tube:
     """Draw a step path Y with sup |Y(t) - X(t)| <= tolerance, with probability one.
 
@@ -71,7 +78,7 @@ def tube(
     `tolerance` of its start, in the Euclidean norm, so the cost grows as tolerance^-2.
 
     Args:
-        t1: the final time.
+        t1: the final time. Before `t0`, time runs backwards.
         tolerance: the tube's radius.
         breaks: times at which the coefficients may jump.
         keep_path: whether to store the path. By default one draw keeps it and many do not.
@@ -87,9 +94,8 @@ def tube(
         (1.0, True)
     """
     walk = only_the_walk("tube", method)
-    call = Call(
-        key, sde, x0, t0, t1, "t1", num_samples, walk, first, throw, progress, devices, breaks
-    )
+    options = (num_samples, walk, first, throw, progress, devices, breaks, max_events)
+    call = Call(key, sde, x0, t0, t1, "t1", *options)
     keep = num_samples is None if keep_path is None else keep_path
     arguments.check_output_size(8 * call.request.count * call.request.x0.size, "Lower num_samples.")
     kept = []
@@ -104,26 +110,33 @@ def tube(
                 "or spread over devices. Pass keep_path=False."
             )
         outcome, paths = walk_and_keep(run)
-        paths[outcome.status != 0] = np.nan
-        kept.append(paths if num_samples is not None else paths[0])
+        kept.append(paths)
         return outcome
 
-    outcome = call.run(draw)
+    outcome = call.run(draw, lambda outcome: (outcome.details.state, _sides(call, outcome)))
     times = values = None
     if kept:
-        times = kept[0][..., 0]
-        values = kept[0][..., 1:].reshape(times.shape + call.state_shape)
-    end = call.reals(outcome.details.state, outcome.status, call.state_shape)
-    maximum, minimum, integral = _bounds(call, outcome)
-    return Tube(times, values, end, maximum, minimum, integral, *call.status_and_work(outcome))
+        kept[0][outcome.status != 0] = np.nan
+        paths = kept[0] if num_samples is not None else kept[0][0]
+        times, values = call.users_times(paths[..., 0]), call.layout.unflatten(paths[..., 1:])
+    end, *sides = (
+        call.states(part, outcome.status)
+        for part in (outcome.details.state, *_sides(call, outcome))
+    )
+    maximum, minimum, integral = map(Bounds, sides[::2], sides[1::2])
+    rest = (*call.status_and_work(outcome), call.event_log(outcome))
+    return Tube(times, values, end, maximum, minimum, integral, *rest)
 
 
-def _bounds(call: Call, outcome: Outcome) -> list[Bounds]:
+def _sides(call: Call, outcome: Outcome) -> list[Any]:
     """The tally's six blocks, widened so that the cast to the user's precision keeps them true."""
     numpy: Any = jnp if arguments.is_traced(outcome.status) else np
-    rounding, sides = float(jnp.finfo(call.dtype).eps), []
-    with jax.enable_x64(True):
+    limits, sides = jnp.finfo(call.dtype), []
+    with float64(), np.errstate(all="ignore"):
         for index, side in enumerate(numpy.split(outcome.details.tally, 6, axis=1)):
-            widened = side + (rounding if index % 2 else -rounding) * abs(side)
-            sides.append(call.reals(widened, outcome.status, call.state_shape))
-    return [Bounds(*sides[index : index + 2]) for index in (0, 2, 4)]
+            margin = float(limits.eps) * abs(side)
+            # What is too small for the dtype becomes zero, which may be on the wrong side.
+            underflows = (side != 0) & (abs(side) < 2 * float(limits.tiny))
+            margin = numpy.where(underflows, 4 * float(limits.tiny), margin)
+            sides.append(side + margin if index % 2 else side - margin)
+    return sides
