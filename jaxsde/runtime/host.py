@@ -15,7 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsde.runtime import lanes
 from jaxsde.runtime.job import IDLE, RUNNING, STAGE_OVER, WAITING, Inputs, Job, signature
-from jaxsde.runtime.lanes import FEW_LANES, Pool
+from jaxsde.runtime.lanes import FEW_LANES
+from jaxsde.runtime.pool import Pool, open_pool, words
 
 SLICE_SECONDS = 0.1  # how long a device runs before the host looks in
 GRACE_SECONDS = 1.0  # after a failure, to see how widespread it is
@@ -84,7 +85,7 @@ class HostRun:
     inputs: Inputs
     first: int
     count: int
-    consume: Callable[[int, np.ndarray], None]  # (offset, records of shape (items, stages, width))
+    consume: Callable[[int, np.ndarray], None]  # (offset, records of shape (items, rows, width))
     report: Callable[[int], Any]  # how many more items have ended
     stop_at_failure: bool
     devices: Sequence[Any] = ()
@@ -93,8 +94,8 @@ class HostRun:
         """Returns whether each item ended. All do, unless the run stops at a failure."""
         devices = tuple(self.devices or jax.device_put(0).devices())
         self.lanes = lane_count(self.job, self.count, devices[0].platform)
-        stages = len(self.inputs.stages)
-        self.capacity = _capacity(self.lanes, stages * len(self.job.report.outputs))
+        self.shape = self.job.record_shape(self.inputs.stage_count)
+        self.capacity = _capacity(self.lanes, math.prod(self.shape))
         self.lanes = min(self.lanes, 2 ** int(math.log2(self.capacity)))
         self.mesh = Mesh(np.array(devices), ("devices",))
         self.shared = jax.device_put(self.inputs, NamedSharding(self.mesh, _SHARED))
@@ -129,8 +130,13 @@ class HostRun:
 
     def _open(self, spans: list[tuple[int, int]]) -> Pool:
         pools = [
-            lanes.open_pool(
-                self.job, self.inputs, self.first + start, end - start, self.lanes, self.capacity
+            open_pool(
+                self.job,
+                self.inputs,
+                words(self.first + start),
+                end - start,
+                self.lanes,
+                self.capacity,
             )
             for start, end in spans
         ]
@@ -160,8 +166,7 @@ class HostRun:
                         rounds = max(1, rounds * min(8, SLICE_SECONDS / (now - began + 1e-9)))
                     if self.stop_at_failure and failed.any():
                         self.deadline = min(self.deadline, now + GRACE_SECONDS)
-                shape = (len(spans), self.capacity, len(self.inputs.stages), -1)
-                chunks = np.asarray(pools.records).reshape(shape)
+                chunks = np.asarray(pools.records).reshape(len(spans), self.capacity, *self.shape)
                 for (start, end), records in zip(spans, chunks, strict=True):
                     self.consume(start, records[: end - start])
                 if self.ended[worker] == target:
@@ -172,9 +177,14 @@ class HostRun:
                     return
 
 
-def follow(job: Job, inputs: Inputs, first: int, count: int) -> Iterator[np.ndarray]:
-    """Blocks of every step's reports, (rounds, count, width), for up to FEW_LANES items."""
-    pool = lanes.open_pool(job, inputs, first, count, FEW_LANES, 0)
+def follow(
+    job: Job, inputs: Inputs, first: int, count: int, log: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """Blocks of every step's reports, (rounds, count, width), for up to FEW_LANES items.
+
+    At the end their logs are written to `log`, of shape (count, slots).
+    """
+    pool = open_pool(job, inputs, words(first), count, FEW_LANES, FEW_LANES * bool(job.log))
     function = functools.partial(lanes.follow, job, rounds=_FOLLOWED_ROUNDS)
     key = ("follow", signature(inputs))
     step = _compiled(job, key, lambda: jax.jit(function).lower(inputs, pool))
@@ -182,6 +192,9 @@ def follow(job: Job, inputs: Inputs, first: int, count: int) -> Iterator[np.ndar
         pool, reports = step(inputs, pool)
         yield np.asarray(reports).transpose(0, 2, 1)[:, :count]
         halt, stage = jax.device_get((pool.state[0], pool.stage))
-        goes_on = (halt == STAGE_OVER) & (stage < len(inputs.stages) - 1)
+        goes_on = (halt == STAGE_OVER) & (stage < inputs.stage_count - 1)
         if not np.any((halt == RUNNING) | (halt >= WAITING) | goes_on):
-            return
+            break
+    if job.log and log is not None:
+        records = np.asarray(pool.records).reshape(-1, *job.record_shape(inputs.stage_count))
+        log[:] = job.split(records)[1][:count]

@@ -4,7 +4,7 @@ An interlude costs tens of steps, so waiting lanes gather, and are then packed i
 quarter as wide as the pool. One width serves both a trickle and a flood, and compiles once.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,12 @@ from jaxsde.runtime.job import RUNNING, WAITING, Inputs, Job
 from jaxsde.runtime.variates import threefry
 
 _SHARE, _NARROWEST = 4, 8
+
+
+class Served(NamedTuple):
+    changed: dict[int, jax.Array]  # rows of the state
+    slots: list[jax.Array]  # of the log
+    values: list[jax.Array]
 
 
 def how_many(condition: jax.Array) -> jax.Array:
@@ -34,9 +40,9 @@ def calls_due(halt: jax.Array, index: int) -> jax.Array:
 
 def serve(
     job: Job, index: int, inputs: Inputs, keys: Any, stage: Any, state: Any, calls: Any
-) -> dict[int, jax.Array]:
-    """The rows that change when interlude `index` serves as many lanes as fit in `calls` calls."""
-    interlude, (asking, settling) = job.interludes[index], inputs.interludes[index]
+) -> Served:
+    """Run interlude `index` for as many waiting lanes as fit in `calls` calls."""
+    interlude, (asking, settling, writing) = job.interludes[index], inputs.interludes[index]
     counter, *given = interlude.ask(asking, [*state, *stage], inputs.one)
     # A step's variates take the blocks (count, row) of the item's key, with small rows.
     keys = threefry(keys, counter.astype(jnp.uint32), np.uint32(2**31 + index))
@@ -51,8 +57,21 @@ def serve(
     else:
         count = len(interlude.settle.inputs) - len(state) - len(stage)
         answers, served = _packed(run, keys, given, waits, calls, count)
-    changed = job.settling[index](settling, [*state, *stage, *answers], inputs.one)
-    return {i: jnp.where(served, row, state[i]) for i, row in changed.items()}
+    rows = [*state, *stage, *answers]
+    changed = job.settling[index](settling, rows, inputs.one)
+    notes = interlude.write(writing, rows, inputs.one) if interlude.write else []
+    return Served(
+        {i: jnp.where(served, row, state[i]) for i, row in changed.items()},
+        [jnp.where(served, slot, -1.0) for slot in notes[::2]],
+        notes[1::2],
+    )
+
+
+def unserved(job: Job, index: int, state: Any) -> Served:
+    """The same, when no lane is served."""
+    write = job.interludes[index].write
+    nowhere = [state[0] * 0 - 1] * (len(write.outputs) // 2 if write else 0)
+    return Served({i: state[i] for i in job.settling[index].changes}, nowhere, nowhere)
 
 
 def _packed(

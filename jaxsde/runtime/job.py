@@ -28,17 +28,32 @@ class Interlude(NamedTuple):
     ask: Program  # (state, stage) -> [counter, *given]
     run: Callable[..., Any]
     settle: Program  # (state, stage, answers) -> state, with a new halt signal
+    write: Program | None = None  # the same inputs -> [slot, value, slot, value, ...] for the log
+
+
+class Groups(NamedTuple):
+    """Items with inputs of their own. Item n is number n // G of group n % G."""
+
+    first: Any  # (G, 2) uint32 words
+    columns: Any  # (G, columns), which the programs read after the stage's
 
 
 class Inputs(NamedTuple):
+    """With groups, each of the first three may have a leading axis for them."""
+
     key: Any  # two uint32 words
     stages: Any  # (stages, columns)
     start: Any
     step: Any
     report: Any
-    interludes: Any  # for each, the constants of `ask` and of `settle`
+    interludes: Any  # for each, the constants of `ask`, `settle` and `write`
     extra: Any  # a pytree of arrays, for the interludes
     one: Any  # an argument, so that the compiler cannot know it
+    groups: Groups | None = None
+
+    @property
+    def stage_count(self) -> int:
+        return self.stages.shape[-2]
 
 
 class Update:
@@ -71,6 +86,7 @@ class Job:
     report: Program  # (state, stage) -> record
     needs: Needs
     interludes: tuple[Interlude, ...] = ()
+    log: int = 0  # slots per item, NaN until an interlude writes them; other slots are ignored
     compiled: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
@@ -81,6 +97,18 @@ class Job:
     def settling(self) -> list[Update]:
         return [Update(interlude.settle) for interlude in self.interludes]
 
+    def record_shape(self, stages: int) -> tuple[int, int]:
+        """An item's records: one row per stage, then as many as its log fills."""
+        width = len(self.report.outputs)
+        return stages + -(-self.log // width), width
+
+    def split(self, records: Any) -> tuple[Any, Any]:
+        """The stages' records, (items, stages, width), and the logs, (items, log)."""
+        rows, width = self.record_shape(0)
+        stages = records.shape[1] - rows
+        log = records[:, stages:].reshape(len(records), rows * width)
+        return records[:, :stages], log[:, : self.log]
+
     def prepare(self, numbers: Any, key: Any, stages: Any, extra: Any = ()) -> Inputs:
         start = self.start.constants(numbers)
         if isinstance(start, np.ndarray):
@@ -89,7 +117,7 @@ class Job:
             start = self.start.stacked(start, jnp.zeros((1, 1), jnp.float64))[:, 0]
         step, report = self.stepping.program.constants(numbers), self.report.constants(numbers)
         interludes = [
-            (interlude.ask.constants(numbers), settle.program.constants(numbers))
+            [x and x.constants(numbers) for x in (interlude.ask, settle.program, interlude.write)]
             for interlude, settle in zip(self.interludes, self.settling, strict=True)
         ]
         return Inputs(key, stages, start, step, report, interludes, extra, np.float64(1))
@@ -97,5 +125,5 @@ class Job:
 
 def signature(inputs: Inputs) -> Any:
     """What a compiled run depends on, of its inputs."""
-    leaves, structure = jax.tree.flatten(inputs.extra)
-    return len(inputs.stages), structure, tuple(map(jax.typeof, leaves))
+    leaves, structure = jax.tree.flatten(inputs)
+    return structure, tuple((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsde.runtime import host, lanes
 from jaxsde.runtime.job import Inputs, Job
+from jaxsde.runtime.pool import open_pool, words
 
 
 class Task(NamedTuple):
@@ -30,10 +31,10 @@ def in_trace(task: Task) -> jax.Array:
     """Every item's records, (items, stages, width). They are NaN for stages not reached."""
     job, count, inputs = task.job, task.items, task.inputs(jnp)
     width = min(count, host.lane_count(job, count, jax.default_backend()))
-    pool = lanes.open_pool(job, inputs, task.first, count, width, count)
+    pool = open_pool(job, inputs, words(task.first), count, width, count)
     if "traced" not in job.compiled:
         job.compiled["traced"] = jax.jit(lambda *both: lanes.advance(job, *both).records)
-    return job.compiled["traced"](inputs, pool).reshape(count, len(task.stages), -1)
+    return job.compiled["traced"](inputs, pool).reshape(count, *job.record_shape(len(task.stages)))
 
 
 def from_host(
@@ -54,6 +55,8 @@ def from_host(
     return run()
 
 
-def step_by_step(task: Task, offset: int, count: int) -> Iterator[np.ndarray]:
+def step_by_step(
+    task: Task, offset: int, count: int, log: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
     """Blocks of every round's reports, (rounds, count, width), for up to FEW_LANES items."""
-    return host.follow(task.job, task.inputs(), int(task.first) + offset, count)
+    return host.follow(task.job, task.inputs(), int(task.first) + offset, count, log)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.runtime import host
+from jaxsde.runtime import running
 from jaxsde.runtime.job import ITEM_OVER, RUNNING, STAGE_OVER, WAITING, Interlude, Job
 from jaxsde.runtime.program import Program
 from jaxsde.runtime.variates import Needs, threefry, uniforms
@@ -26,11 +26,11 @@ def constant(keys, given, active, extra):
 
 
 @functools.cache
-def toy(marks=2, steps_draw=True):
+def toy(steps_draw=True, log=0):
     """Parameters: the chance to ask, the chance to fail, and the start. A stage is its length."""
     graph = Graph()
     parameters = chance, risk, start = [graph.parameter() for _ in range(3)]
-    state = halt, steps, code, total, served, *kept = list(graph.variables(5 + marks))
+    state = halt, steps, code, total, served = list(graph.variables(5))
     length, variate, answer = graph.variables(3)
     u, lane = variate if steps_draw else 0.5, [*state, length]
     running, fails = halt < 0.5, u > 1 - risk
@@ -41,29 +41,29 @@ def toy(marks=2, steps_draw=True):
         where(running & fails, 1.0, code),
         total + where(running, u, 0.0),
         served,
-        *kept,
     ]
-    marked = [where(abs(served - i) < 0.5, steps, row) for i, row in enumerate(kept)]
-    first = [WAITING + 1, steps, code, total + answer, served + 1, *marked]
+    first = [WAITING + 1, steps, code, total + answer, served + 1]
     second = [where(steps < length, RUNNING, STAGE_OVER), steps, code, total * 0.5 + answer]
     interludes = (
         Interlude(
             Program(parameters, lane, [steps, total + chance]),
             scaled_uniform,
             Program(parameters, [*lane, answer], first),
+            Program(parameters, [*lane, answer], [served - 1, steps + start]) if log else None,
         ),
         Interlude(
             Program(parameters, lane, [steps]),
             constant,
-            Program(parameters, [*lane, answer], [*second, served, *kept]),
+            Program(parameters, [*lane, answer], [*second, served]),
         ),
     )
     return Job(
-        start=Program(parameters, [], [RUNNING, 0.0, 0.0, start, 0.0, *[-1.0] * marks]),
+        start=Program(parameters, [], [RUNNING, 0.0, 0.0, start, 0.0]),
         step=Program(parameters, [*lane, variate] if steps_draw else lane, step),
         report=Program(parameters, lane, state),
         needs=Needs(0, 0, int(steps_draw)),
         interludes=interludes,
+        log=log,
     )
 
 
@@ -72,34 +72,38 @@ def uniform(key, counter):
     return (high >> 6) * 2.0**-26 + ((low >> 6) + 0.5) * 2.0**-52
 
 
-def by_hand(numbers, lengths, items, marks=2, steps_draw=True, key=KEY, scale=3):
-    """The records of items that do not fail, in NumPy: (items, stages, width)."""
+def by_hand(numbers, lengths, items, steps_draw=True, key=KEY, scale=3, log=0):
+    """The records of items that do not fail, in NumPy, and their logs: all waits but the first."""
     chance, _, start = numbers
     key = threefry(key[:, None], np.full(len(items), 2**31, np.uint32), np.uint32(items))
     total, served = np.full(len(items), float(start)), np.zeros(len(items))
-    kept, records = np.full((marks, len(items)), -1.0), []
+    kept, records = np.full((log, len(items)), np.nan), []
     for step in range(1, int(lengths[-1]) + 1):
         u = uniform(key, step - 1) if steps_draw else np.full(len(items), 0.5)
         asks, total = u < chance, total + u
         fresh = threefry(key, np.full_like(key[0], step), np.uint32(2**31))
         total = np.where(asks, (total + uniform(fresh, 0) * (total + chance)) / 2 + scale, total)
-        kept = np.where(asks & (np.arange(marks)[:, None] == served), step, kept)
+        kept = np.where(asks & (np.arange(log)[:, None] == served - 1), step + start, kept)
         served = served + asks
         if step in lengths:
-            records.append(np.broadcast_arrays(STAGE_OVER, step, 0, total, served, *kept))
-    return np.array(records).transpose(2, 0, 1)
+            records.append(np.broadcast_arrays(STAGE_OVER, step, 0, total, served))
+    return np.array(records).transpose(2, 0, 1), kept.T
 
 
-def prepared(job, numbers, lengths):
-    return job.prepare(np.array(numbers, float), KEY, np.array(lengths, float)[:, None], EXTRA)
+def task(job, numbers, lengths, count, first=0, key=KEY, extra=EXTRA):
+    numpy = jnp if isinstance(lengths, jax.Array) else np
+    parts = [x[None] if isinstance(x, jax.Array) else np.array([x], float) for x in numbers]
+    stages = numpy.asarray(lengths, float)[:, None]
+    return running.Task(job, parts, key, stages, first, count, extra)
 
 
-def on_host(job, numbers, lengths, count):
-    records = np.zeros((count, len(lengths), len(job.report.outputs)))
+def on_host(task, **options):
+    """The records, the logs, and which items ended."""
+    records = np.full((task.items, *task.job.record_shape(len(task.stages))), np.nan)
 
     def consume(offset, part):
         records[offset : offset + len(part)] = part
 
     with jax.enable_x64(True):
-        host.HostRun(job, prepared(job, numbers, lengths), 0, count, consume, int, False)()
-    return records
+        ended = running.from_host(task, consume, **options)
+    return *task.job.split(records), ended

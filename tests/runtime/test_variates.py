@@ -4,7 +4,7 @@ import numpy as np
 import scipy.stats
 from jax.extend.random import threefry2x32_p
 
-from jaxsde.runtime import lanes, variates
+from jaxsde.runtime import pool, variates
 
 
 def test_threefry_is_the_one_in_jax():
@@ -15,7 +15,7 @@ def test_threefry_is_the_one_in_jax():
 
 def test_item_keys_are_not_the_keys_of_split_or_fold_in():
     key, items = jax.random.key(3), jnp.arange(100, dtype=jnp.int32)
-    ours = lanes.item_keys(jax.random.key_data(key), jnp.zeros(2, jnp.uint32), items)
+    ours = pool.item_keys(jax.random.key_data(key), jnp.zeros(2, jnp.uint32), items)
     theirs = [jax.random.split(key, 100), jax.vmap(jax.random.fold_in, (None, 0))(key, items)]
     assert not np.isin(ours, [jax.random.key_data(keys) for keys in theirs]).any()
 
