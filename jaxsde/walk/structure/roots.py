@@ -1,0 +1,176 @@
+"""Prove that a model is made of independent square-root factors, and of coordinates affine in them.
+
+A factor obeys dv = (b - kappa v) dt + xi sqrt(v) dW, and the walk holds it as y = sqrt(v). Every
+other coordinate has a drift and a covariance that are affine in the factors and free of all else,
+and covariance c v with each factor v.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsde.symbolic.arrays import each, every, is_finite, where
+from jaxsde.symbolic.graph import Scalar, apply, is_node, is_zero, mask_of
+from jaxsde.walk.structure.model import Model
+from jaxsde.walk.structure.root_algebra import (
+    ONE,
+    Expansion,
+    Monomial,
+    Terms,
+    Unproved,
+    build,
+    power_of,
+)
+
+_NO_INFLOW = 2.0**-50  # of xi^2: the rounding that Itô's formula leaves in b
+
+Read = Callable[[Scalar], Scalar]
+
+
+class Factor(NamedTuple):
+    axis: int
+    inflow: Scalar  # b
+    kappa: Scalar
+    xi_squared: Scalar
+
+    def map(self, read: Read) -> "Factor":
+        return Factor(self.axis, *map(read, self[1:]))
+
+
+class Affine(NamedTuple):
+    constant: Scalar
+    slopes: tuple[Scalar, ...]  # one per factor
+
+    def map(self, read: Read) -> "Affine":
+        return Affine(read(self.constant), tuple(map(read, self.slopes)))
+
+
+class Other(NamedTuple):
+    axis: int
+    drift: Affine
+    variance: Affine
+    couplings: tuple[Scalar, ...]  # c, one per factor
+
+    def map(self, read: Read) -> "Other":
+        couplings = tuple(map(read, self.couplings))
+        return Other(self.axis, self.drift.map(read), self.variance.map(read), couplings)
+
+
+@dataclasses.dataclass(frozen=True)
+class Roots:
+    """Coefficients may depend on time and on a draw's constants, but not on the position."""
+
+    factors: tuple[Factor, ...]
+    others: tuple[Other, ...]
+    noise: np.ndarray  # the model's, multiplied out
+    divides: bool  # it has a factor in a denominator
+    holds: Scalar  # the conditions on numbers
+    steady: tuple[Scalar, ...]  # all of this that depends on time
+    description: str
+
+    def map(self, read: Read) -> "Roots":
+        """Apply `read` to the coefficients and the conditions."""
+        factors = tuple(factor.map(read) for factor in self.factors)
+        others = tuple(other.map(read) for other in self.others)
+        return dataclasses.replace(self, factors=factors, others=others, holds=read(self.holds))
+
+
+def find_roots(model: Model) -> Roots | None:
+    charts: Any = model.coordinates
+    axes = [i for i, power in enumerate(charts.powers) if power == 0.5]
+    if not axes or any(power not in (0, 0.5, 1) for power in charts.powers):
+        return None
+    try:
+        roots = _Proof(model, axes).result()
+    except Unproved:
+        return None
+    return None if is_known(model, roots.holds) is False else roots
+
+
+def is_known(model: Model, condition: Scalar) -> bool | None:
+    """The condition's value, if it is the same for every draw of this call and at all times."""
+    if not is_node(condition):
+        return bool(condition)
+    facts = getattr(model.stated, "facts", None)
+    return None if mask_of(condition) or facts is None else facts.holds(condition)
+
+
+class _Proof:
+    def __init__(self, model: Model, axes: list[int]) -> None:
+        self.model, self.axes = model, axes
+        self.roots = [model.position[i] for i in axes]
+        self.expand = Expansion(model.space, self.roots)
+        self.coefficients: list[Scalar] = []
+
+    def result(self) -> Roots:
+        model, expand = self.model, self.expand
+        # The user's own expressions must be defined wherever the path can go, and not jump at 0.
+        original = model.coordinates.original
+        for value in (*original.drift, *original.noise.flat):
+            expand(value)
+            expand.require_no_jump(value)
+        self.noise = each(expand, model.coordinates.flat.noise)
+        rest = [i for i in range(model.dimension) if i not in self.axes]
+        factors, others = tuple(map(self._factor, self.axes)), tuple(map(self._other, rest))
+        for i, j in itertools.combinations(self.axes, 2):
+            self._only(self._covariance(i, j))
+        for i, j in itertools.combinations(rest, 2):
+            self._affine(self._covariance(i, j))
+
+        conditions = [*expand.conditions, *map(is_finite, self.coefficients)]
+        if any(is_known(model, x) is False for x in conditions if mask_of(every(conditions))):
+            raise Unproved
+        numbers = dict.fromkeys([*self.coefficients, *expand.tested])
+        steady = tuple(x for x in numbers if mask_of(x) & model.time.mask)
+        if not all(is_zero(model.time_derivative([x])[0]) for x in steady):
+            raise Unproved
+        divides = any(power < 0 for terms in self.noise.flat for key in terms for _, power in key)
+        noise = each(build, self.noise)
+        return Roots(factors, others, noise, divides, every(conditions), steady, self._said(rest))
+
+    def _factor(self, i: int) -> Factor:
+        """By Itô's formula, v = y^2 has the drift 2 y (drift of y) + (variance of y)."""
+        y = self.model.position[i]
+        (variance,) = self._only(self._covariance(i, i), ONE)
+        push, pull = self._only(self.expand(self.model.drift[i]), power_of(y, -1), power_of(y, 1))
+        inflow, xi_squared = 2 * push + variance, 4 * variance
+        inflow = where(abs(inflow) <= _NO_INFLOW * xi_squared, 0.0, inflow)
+        self.expand.require(apply("and", inflow >= 0, xi_squared > 0), ())
+        return Factor(i, inflow, -2 * pull, xi_squared)
+
+    def _other(self, i: int) -> Other:
+        couplings = tuple(
+            2 * self._only(self._covariance(i, k), power_of(y, 1))[0]
+            for k, y in zip(self.axes, self.roots, strict=True)
+        )
+        drift = self._affine(self.expand(self.model.drift[i]))
+        return Other(i, drift, self._affine(self._covariance(i, i)), couplings)
+
+    def _covariance(self, i: int, j: int) -> Terms:
+        return self.expand.dot(self.noise[i], self.noise[j])
+
+    def _affine(self, terms: Terms) -> Affine:
+        constant, *slopes = self._only(terms, ONE, *(power_of(y, 2) for y in self.roots))
+        return Affine(constant, tuple(slopes))
+
+    def _only(self, terms: Terms, *wanted: Monomial) -> list[Scalar]:
+        """The coefficients of these monomials. Those of all others are required to be zero."""
+        for monomial, scale in terms.items():
+            if monomial not in wanted:
+                self.expand.require(apply("eq", scale, 0.0), [scale])
+        found = [terms.get(monomial, 0.0) for monomial in wanted]
+        self.coefficients += found
+        return found
+
+    def _said(self, rest: list[int]) -> str:
+        names = getattr(self.model, "names", [f"x[{i}]" for i in range(self.model.dimension)])
+        factors, others = (", ".join(names[i] for i in part) for part in (self.axes, rest))
+        is_one = len(self.axes) == 1
+        kind = "is a square-root factor" if is_one else "are independent square-root factors"
+        affine = (
+            f"; the drift and covariance of {others} are affine in {'it' if is_one else 'them'}"
+        )
+        return f"{factors} {kind}{affine if rest else ''}"
