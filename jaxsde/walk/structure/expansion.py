@@ -50,6 +50,12 @@ class Expansion(Pass):
                 return _product(inputs[0], _power(self._whole(node.inputs[1], inputs[1]), -1))
             case "square":
                 return _power(self._whole(node.inputs[0], inputs[0]), 2)
+            case "select" if not self.enters(node.inputs[0]):
+                yes, no = inputs[1:]
+                return {
+                    term: apply("select", node.inputs[0], yes.get(term, 0.0), no.get(term, 0.0))
+                    for term in yes | no
+                }
             case operation if operation in _ODD:
                 mirrored = self._atoms.get((operation, _name(scaled(inputs[0], -1.0))))
                 if mirrored is not None:

@@ -1,0 +1,159 @@
+"""Prove on the jaxpr, with arrays kept whole, that the drift is affine and the noise constant.
+
+Each value is constant, affine in x, or anything else, as is all that reads the time. For an
+affine one we know which coordinate each entry reads, if only one, and so whether A is diagonal.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend import core
+
+from jaxsde.symbolic.origins import body_of
+
+CONSTANT, OTHER = "constant", "other"
+Kind = Any  # one of those, or for an affine value an integer array of its shape:
+_NONE, _MANY = -1, -2  # an entry is one of these, or the coordinate that it reads
+
+_CALLS = ("jit", "closed_call", "eval_jaxpr", "remat2")
+_PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
+_ENTRYWISE = (
+    *("add", "add_any", "sub", "neg", "mul", "div", "select_n", "integer_pow", "copy"),
+    *("convert_element_type", "real", "imag", "conj", "complex", "pvary"),
+)
+_MOVES: dict[str, Callable[..., Any]] = {
+    "concatenate": lambda options, *parts: [np.concatenate(parts, options["dimension"])],
+    "slice": lambda options, x: [x[_slices(options)]],
+    "split": lambda options, x: np.split(x, np.cumsum(options["sizes"])[:-1], options["axis"]),
+    "transpose": lambda options, x: [x.transpose(options["permutation"])],
+}
+_ALL = slice(None)
+# The operands in which each primitive is affine, jointly, when the others are constant.
+_AFFINE_IN: dict[str, slice] = {
+    **dict.fromkeys((*_ENTRYWISE, *_MOVES, *_PRODUCTS), _ALL),
+    **dict.fromkeys(("reshape", "squeeze", "broadcast_in_dim", "rev", "pad", "tile"), _ALL),
+    **dict.fromkeys(("stack", "unstack", "reduce_sum", "cumsum", "reduce_window_sum", "fft"), _ALL),
+    **dict.fromkeys(("div", "gather", "dynamic_slice"), slice(1)),
+    **dict.fromkeys(("select_n", "triangular_solve"), slice(1, None)),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), slice(0, 3, 2)),
+    "dynamic_update_slice": slice(2),
+}
+
+
+class Linearity(NamedTuple):
+    is_diagonal: bool  # A is
+    largest: int  # the size of the largest value that depends on x
+
+
+def prove_linear(jaxpr: Any) -> Linearity | None:
+    """For a jaxpr from (*parameters, t, x) to (drift, noise)."""
+    size = jaxpr.invars[-1].aval.size
+    reading = _Reading()
+    inputs = [*[CONSTANT] * (len(jaxpr.invars) - 2), OTHER, np.arange(size)]
+    drift, noise = reading.run(jaxpr, inputs)
+    if drift is OTHER or noise is not CONSTANT:
+        return None
+    is_diagonal = drift is CONSTANT or np.all((drift == np.arange(size)) | (drift == _NONE))
+    return Linearity(bool(is_diagonal), max(reading.largest, size))
+
+
+class _Reading:
+    def __init__(self) -> None:
+        self.largest = 0
+
+    def run(self, closed: Any, inputs: Sequence[Kind]) -> list[Kind]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atom: Any) -> Kind:
+            return CONSTANT if isinstance(atom, core.Literal) else known.get(atom, CONSTANT)
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, list(map(read, equation.invars)))
+            for place, variable in enumerate(equation.outvars):
+                kind = results if isinstance(results, str) else results[place]
+                if not isinstance(kind, str):
+                    self.largest = max(self.largest, variable.aval.size)
+                    is_exact = variable.aval.dtype in (np.float64, np.complex128)
+                    kind = np.broadcast_to(kind, variable.aval.shape) if is_exact else OTHER
+                known[variable] = kind
+        return list(map(read, jaxpr.outvars))
+
+    def _equation(self, equation: Any, kinds: list[Kind]) -> Any:
+        """A kind per result, or one word for all."""
+        name, options = equation.primitive.name, equation.params
+        varying = [i for i, kind in enumerate(kinds) if kind is not CONSTANT]
+        if not varying and not equation.effects:  # a mutable array may have been given x
+            return CONSTANT
+        if name in _CALLS:
+            return self.run(body_of(equation), kinds)
+        if name == "cond" and kinds[0] is CONSTANT:
+            branches = [self.run(branch, kinds[1:]) for branch in options["branches"]]
+            return [_joined(results) for results in zip(*branches, strict=True)]
+        if any(kind is OTHER for kind in kinds):
+            return OTHER
+        if name == "custom_linear_solve":
+            return self._solve(options, kinds)
+        allowed = range(len(kinds))[_AFFINE_IN.get(name, slice(0))]
+        if not varying or any(i not in allowed for i in varying):
+            return OTHER
+        if (name in _PRODUCTS and len(varying) > 1) or options.get("y", 1) != 1:
+            return OTHER
+        if name == "mul" and any(map(_is_literal_zero, equation.invars)):
+            return CONSTANT
+        return _reads(equation, kinds)
+
+    def _solve(self, options: Any, kinds: list[Kind]) -> Any:
+        lengths = options["const_lengths"]
+        start, fixed = lengths.matvec + lengths.vecmat, sum(lengths)
+        if any(kind is not CONSTANT for kind in kinds[:fixed]):
+            return OTHER
+        factors = kinds[start : start + lengths.solve]
+        return self.run(options["jaxprs"].solve, [*factors, *kinds[fixed:]])
+
+
+def _reads(equation: Any, kinds: list[Kind]) -> list[Any]:
+    """Which coordinate each entry of each result reads."""
+    name, options = equation.primitive.name, equation.params
+    if name in _ENTRYWISE:
+        return [_joined(kinds)]
+    if name in _MOVES:
+        shapes = (atom.aval.shape for atom in equation.invars)
+        parts = [
+            np.full(s, _NONE) if k is CONSTANT else k for k, s in zip(kinds, shapes, strict=True)
+        ]
+        return _MOVES[name](options, *parts)
+    result = equation.outvars[0].aval
+    keeps_order = name in ("squeeze", "broadcast_in_dim") or (
+        name == "reshape" and options["dimensions"] is None
+    )
+    if keeps_order and kinds[0].size == result.size:
+        return [kinds[0].reshape(result.shape)]
+    return [np.array(_MANY)] * len(equation.outvars)
+
+
+def _joined(kinds: Sequence[Kind]) -> Kind:
+    """The kind of an entrywise combination."""
+    if any(kind is OTHER for kind in kinds):
+        return OTHER
+
+    def join(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.where(
+            left == _NONE, right, np.where((right == _NONE) | (left == right), left, _MANY)
+        )
+
+    affine = [kind for kind in kinds if kind is not CONSTANT]
+    return functools.reduce(join, affine) if affine else CONSTANT
+
+
+def _slices(options: Any) -> tuple[slice, ...]:
+    starts = options["start_indices"]
+    return tuple(
+        map(slice, starts, options["limit_indices"], options["strides"] or [1] * len(starts))
+    )
+
+
+def _is_literal_zero(atom: Any) -> bool:
+    return isinstance(atom, core.Literal) and not np.any(atom.val)
