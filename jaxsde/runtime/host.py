@@ -41,7 +41,7 @@ def _capacity(lanes: int, numbers_per_item: int) -> int:
     return max(min(int(wanted), _LARGEST_CHUNK // numbers_per_item), FEW_LANES)
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -103,7 +103,7 @@ class HostRun:
             self.job, (devices, signature(self.inputs), self.lanes, self.capacity), self._lower
         )
         # One CPU device uses one core per call, so each core gets a thread that calls it.
-        threads = _cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
+        threads = cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
         threads = min(threads, -(-self.count // self.lanes))
         pools = threads * len(devices)
         pieces = pools * -(-self.count // (pools * self.capacity))

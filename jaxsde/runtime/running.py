@@ -8,33 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde.runtime import host, lanes
-from jaxsde.runtime.job import Inputs, Job
+from jaxsde.runtime.devices import aligned_zeros
 from jaxsde.runtime.pool import open_pool, words
+from jaxsde.runtime.task import Task
+from jaxsde.symbolic.precision import float64
 
-
-class Task(NamedTuple):
-    """Items `first` to `first + items` of a job."""
-
-    job: Job
-    numbers: Sequence[Any]  # float64 vectors which, end to end, are the programs' parameters
-    key: Any  # two uint32 words
-    stages: Any  # (stages, columns)
-    first: Any
-    items: int
-    extra: Any = ()  # a pytree of arrays, for the interludes
-
-    def inputs(self, numpy: Any = np) -> Inputs:
-        return self.job.prepare(numpy.concatenate(self.numbers), self.key, self.stages, self.extra)
-
-
-def in_trace(task: Task) -> jax.Array:
-    """Every item's records, (items, stages, width). They are NaN for stages not reached."""
-    job, count, inputs = task.job, task.items, task.inputs(jnp)
-    width = min(count, host.lane_count(job, count, jax.default_backend()))
-    pool = open_pool(job, inputs, words(task.first), count, width, count)
-    if "traced" not in job.compiled:
-        job.compiled["traced"] = jax.jit(lambda *both: lanes.advance(job, *both).records)
-    return job.compiled["traced"](inputs, pool).reshape(count, *job.record_shape(len(task.stages)))
+__all__ = ["Task", "from_host", "in_trace", "step_by_step"]
 
 
 def from_host(
@@ -48,15 +27,116 @@ def from_host(
 
     All of them end, unless the run stops at a failure. `report` hears how many more have ended.
     """
-    first, inputs = int(task.first), task.inputs()
-    run = host.HostRun(
-        task.job, inputs, first, task.items, consume, report, stop_at_failure, devices
-    )
-    return run()
+    job, inputs, first = task.bound()
+    options = consume, report, stop_at_failure, devices
+    return host.HostRun(job, inputs, int(first), task.total, *options)()
 
 
 def step_by_step(
     task: Task, offset: int, count: int, log: np.ndarray | None = None
 ) -> Iterator[np.ndarray]:
     """Blocks of every round's reports, (rounds, count, width), for up to FEW_LANES items."""
-    return host.follow(task.job, task.inputs(), int(task.first) + offset, count, log)
+    job, inputs, first = task.bound()
+    return host.follow(job, inputs, int(first) + offset, count, log)
+
+
+def in_trace(task: Task) -> jax.Array:
+    """Every item's records, (items, rows, width). They are NaN for stages not reached.
+
+    Under `vmap` the batch axis becomes groups, so one pool runs the whole batch.
+    """
+    name = ("traced", task.items, task.groups, task.own_extra)
+    if name not in task.job.compiled:
+        task.job.compiled[name] = _batchable(_holding(task, _Arrays(*[None] * 5)))
+    # An outer jit without x64 would narrow a 64-bit integer.
+    arrays = _arrays(task)._replace(first=words(task.first))
+    return task.job.compiled[name](arrays)
+
+
+class _Arrays(NamedTuple):
+    """The part of a task that JAX may trace."""
+
+    numbers: Any
+    key: Any
+    stages: Any
+    first: Any
+    extra: Any
+
+
+_RANKS = _Arrays(numbers=1, key=1, stages=2, first=1, extra=None)  # without an axis for groups
+
+
+def _arrays(task: Task) -> _Arrays:
+    return _Arrays(list(task.numbers), task.key, task.stages, task.first, task.extra)
+
+
+def _holding(task: Task, arrays: _Arrays) -> Task:
+    return task._replace(**arrays._asdict())
+
+
+def _numbered(task: Task, arrays: _Arrays) -> Task:
+    """The task with these arrays, whose `first` is in words."""
+    high, low = (arrays.first[..., word].astype(np.int64) for word in (0, 1))
+    return _holding(task, arrays._replace(first=high << 32 | low))
+
+
+def _batchable(blank: Task) -> Callable[[_Arrays], jax.Array]:
+    @jax.jit
+    def alone(arrays: _Arrays) -> jax.Array:
+        task = _numbered(blank, arrays)
+        (job, inputs, first), count = task.bound(jnp), task.total
+        width = min(count, host.lane_count(job, count, jax.default_backend()))
+        pool = open_pool(job, inputs, words(first), count, width, count)
+        return lanes.advance(job, inputs, pool).records.reshape(count, *task.record_shape)
+
+    def together(size: int, batched: list[_Arrays], arrays: _Arrays) -> tuple[Any, bool]:
+        with float64():
+            return _run_batch(blank, size, batched[0], arrays), True
+
+    run = jax.custom_batching.custom_vmap(alone)
+    run.def_vmap(together)
+    return run
+
+
+def _run_batch(blank: Task, size: int, batched: _Arrays, arrays: _Arrays) -> Any:
+    """The records of `size` tasks, (size, items, rows, width), from one with all their groups."""
+    inner, shape = blank.groups or 1, blank.job.record_shape(arrays.stages.shape[-2])
+    if not size:
+        return jnp.zeros((0, blank.total, *shape), np.float64)
+    # Outside jit the rule sees numbers, so it can use every core and hear Ctrl-C.
+    leaves = jax.tree.leaves((arrays, jax.device_put(0)))
+    numpy: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in leaves) else np
+
+    def merged(value: Any, is_batched: bool, is_own: bool) -> Any:
+        if not (is_batched or is_own):
+            return value
+        value = value if is_batched else value[None]
+        value = value if is_own else value[:, None]
+        broadcast = np.broadcast_to if isinstance(value, np.ndarray) else jnp.broadcast_to
+        rest = value.shape[2:]
+        return broadcast(value, (size, inner, *rest)).reshape(size * inner, *rest)
+
+    def by_rank(rank: int, values: Any, flags: Any) -> Any:
+        def merge(value: Any, flag: bool) -> Any:
+            return merged(numpy.asarray(value), flag, value.ndim - flag > rank)
+
+        return jax.tree.map(merge, values, flags)
+
+    leaves, structure = jax.tree.flatten(arrays.extra)
+    flags = list(
+        zip(jax.tree.leaves(batched.extra), blank.own_extra or [False] * len(leaves), strict=True)
+    )
+    extra = structure.unflatten([merged(x, *flag) for x, flag in zip(leaves, flags, strict=True)])
+    arrays = _Arrays(*map(by_rank, _RANKS[:-1], arrays, batched), extra)
+    task = _numbered(blank._replace(groups=size * inner, own_extra=tuple(map(any, flags))), arrays)
+    if numpy is jnp:
+        records = in_trace(task).reshape(task.items, size, inner, *shape)
+        return records.swapaxes(0, 1).reshape(size, blank.total, *shape)
+    whole = aligned_zeros((size, task.items, inner, *shape), np.float64)
+
+    def consume(offset: int, records: np.ndarray) -> None:
+        number, group = np.divmod(offset + np.arange(len(records)), size * inner)
+        whole[group // inner, number, group % inner] = records
+
+    from_host(task, consume)
+    return jax.device_put(whole.reshape(size, blank.total, *shape), may_alias=True)

@@ -1,0 +1,89 @@
+"""Under vmap one pool runs the whole batch, and gives each member the draws that it gets alone."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsde
+from jaxsde.runtime import lanes, running
+from tests.api.common import KEY, unit
+from tests.runtime.jobs import EXTRA, by_hand, task, toy
+
+RANDOM = np.random.default_rng(0)
+
+
+def bent(t, x, rate):
+    return -rate * jnp.tanh(x)
+
+
+def looped(function, *batches):
+    results = [function(*members) for members in zip(*batches, strict=True)]
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_nested_batches_of_every_input_with_interludes(wrap, x64):
+    def records(chance, start, lengths, first, key, scale):
+        extra = EXTRA | {"scale": scale}
+        return running.in_trace(task(toy(log=7), (chance, 0, start), lengths, 3, first, key, extra))
+
+    chances, firsts, scales = RANDOM.random(4), 10 * np.arange(4), np.arange(4, dtype=np.int32)
+    starts, keys = RANDOM.random((4, 6)), RANDOM.integers(2**32, size=(6, 2), dtype=np.uint32)
+    lengths = np.column_stack([1 + np.arange(6.0), 30 - 4 * np.arange(6.0)])
+    inner = jax.vmap(records, (None, 0, 0, None, 0, None))
+    whole = wrap(jax.vmap(inner, (0, 0, None, 0, None, 0)))(
+        *map(jnp.asarray, (chances, starts, lengths, firsts, keys, scales))
+    )
+    for i, j in np.ndindex(4, 6):
+        options = {"key": keys[j], "scale": scales[i], "log": 7}
+        items = firsts[i] + np.arange(3)
+        expected = by_hand((chances[i], 0, starts[i, j]), lengths[j], items, **options)
+        chex.assert_trees_all_close(toy(log=7).split(np.asarray(whole[i, j])), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_batch_makes_the_draws_of_a_loop_in_one_pool(wrap, monkeypatch):
+    def draw(key, x0, t1, first, rate):
+        return jaxsde.sample(key, jaxsde.SDE(bent, unit, rate), x0, t1, first=first)
+
+    size, pools, advance = 300, [], lanes.advance
+    x0, t1, rate = RANDOM.exponential(size=(3, size)).astype(np.float32)
+    batch = jax.random.split(KEY, size), x0, t1, 7 * np.arange(size, dtype=np.int32), rate
+    expected = looped(draw, *(x[::15] for x in batch))
+
+    def watched(job, inputs, pool, rounds=None):
+        pools.append((inputs.groups and len(inputs.groups.first), len(pool.item)))
+        return advance(job, inputs, pool, rounds)
+
+    monkeypatch.setattr(lanes, "advance", watched)
+    draws = wrap(jax.vmap(draw))(*batch)
+    assert pools[-1] == (size, 256)
+    chex.assert_trees_all_close(jax.tree.map(lambda x: x[::15], draws), expected, rtol=1e-5)
+
+
+def test_a_member_with_bad_times_fails_alone():
+    def draw(ts):
+        return jaxsde.sample(KEY, jaxsde.SDE(bent, unit, 1.0), 0.5, ts, num_samples=2)
+
+    draws = jax.vmap(draw)(jnp.array([[0.5, 1.0], [1.0, 0.5], [0.5, 1.0]]))
+    np.testing.assert_array_equal(draws.status[:, 0], [0, jaxsde.Status.BAD_TIMES, 0])
+    np.testing.assert_array_equal(draws.values[0], draws.values[2])
+    assert jax.vmap(draw)(jnp.zeros((0, 2))).values.shape == (0, 2, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_exits_tubes_and_parameters_that_only_jax_can_prepare(wrap):
+    def drift(t, x, args):
+        return -jax.scipy.special.gammaln(3 + args) * jnp.tanh(x)
+
+    def both(x0, args, accuracy):
+        sde, inside = jaxsde.SDE(drift, unit, args), lambda t, x, args: 1 + args - x
+        exits = jaxsde.first_exit(KEY, sde, x0, 2.0, inside, distance=accuracy / 9, num_samples=9)
+        return exits, jaxsde.tube(KEY, sde, x0, 0.5, accuracy, num_samples=9)
+
+    batch = (0.2 + 0.5 * RANDOM.random((3, 4))).astype(np.float32)
+    expected = looped(lambda x0, args, accuracy: both(x0, args, jnp.asarray(accuracy)), *batch)
+    chex.assert_trees_all_close(wrap(jax.vmap(both))(*batch), expected, rtol=1e-4)
