@@ -1,11 +1,12 @@
 """Exact samples of multivariate Itô diffusions. Every public name is listed here."""
 
 from jaxsde import models, multilevel
+from jaxsde.events import EventLog, Jump, Reset
 from jaxsde.exits import Exits, first_exit
 from jaxsde.girsanov import Girsanov
 from jaxsde.multilevel import Multilevel
 from jaxsde.sampling import Samples, sample
-from jaxsde.sde import SDE
+from jaxsde.sde import SDE, SharedNoise
 from jaxsde.status import SamplingError, Status
 from jaxsde.tes import (
     Ball,
@@ -32,15 +33,19 @@ __all__ = [
     "Bounds",
     "Box",
     "DyadicPath",
+    "EventLog",
     "Exits",
     "Girsanov",
     "Grid",
+    "Jump",
     "Localization",
     "Multilevel",
     "Partition",
     "Region",
+    "Reset",
     "Samples",
     "SamplingError",
+    "SharedNoise",
     "Status",
     "Tube",
     "Walk",

@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     PRECISION = 9
     BAD_TIMES = 10
     OVERFLOW = 11
+    BAD_RATE = 12
+    BAD_LANDING = 13
 
     @property
     def advice(self) -> str:
@@ -43,13 +45,12 @@ _ADVICE = {
         "with Walk(max_steps=...); finished draws stay the same."
     ),
     Status.STALLED: (
-        "The walk stalled: its steps shrank until it stopped advancing. The path is closing in on "
-        "a jump in a coefficient, a place where the diffusion degenerates, or an explosion. Smooth "
-        "the coefficient, or stop the path before that place with jaxsde.first_exit."
+        "The walk stalled: its steps shrank until it stopped advancing. jaxsde.first_exit can "
+        "stop the path before that place."
     ),
     Status.SINGULAR: (
-        "The diffusion is singular there: some direction has no noise. Start where it has full "
-        "rank, or use jaxsde.tes, which allows degenerate noise."
+        "The diffusion is singular there: the noise does not reach some direction in which the "
+        "state moves."
     ),
     Status.NOT_FINITE: (
         "The state, a coefficient or one of its derivatives is NaN or infinite there. Check x0 "
@@ -79,6 +80,14 @@ _ADVICE = {
     Status.OVERFLOW: (
         "The draw is too large for float32. Turn on float64 with "
         'jax.config.update("jax_enable_x64", True), or model the logarithm.'
+    ),
+    Status.BAD_RATE: (
+        "The rate of a jump is negative or NaN there. If it should be zero, write "
+        "jnp.maximum(rate, 0)."
+    ),
+    Status.BAD_LANDING: (
+        "An event could not land from there. A landing must be finite, and a reset must land "
+        "strictly inside its own domain, or it would happen for ever."
     ),
 }
 

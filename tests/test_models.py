@@ -10,8 +10,7 @@ import jaxsde
 from jaxsde import models
 from jaxsde.cli.catalogue import CATALOGUE
 from jaxsde.sde import normal_form
-from jaxsde.walk.goals import Goal
-from jaxsde.walk.plan import make_plan
+from tests.walk.lanes import Bench
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -89,7 +88,7 @@ def test_the_walk_takes_each_model_and_new_parameters_reuse_its_plan(name):
     defaults = inspect.signature(make).parameters.values()
     other = make(**{slot.name: 0.9 * np.array(slot.default) for slot in defaults})
     shape = (4,) if name == "lorenz96" else np.shape(CATALOGUE[name].start_for(other))
-    plans = [make_plan(normal_form(sde, shape), Goal, True) for sde in (make(), other)]
+    plans = [Bench(sde, np.full(shape, 0.5)).plan for sde in (make(), other)]
     assert plans[0].job is plans[1].job
 
 

@@ -14,8 +14,10 @@ from jaxsde.runtime.devices import aligned_zeros
 from jaxsde.status import Status
 from jaxsde.walk.failure.diagnosis import explain
 from jaxsde.walk.goals import Goal
-from jaxsde.walk.plan import Plan, Record, Settings
-from jaxsde.walk.state import Leg
+from jaxsde.walk.plan import Plan
+from jaxsde.walk.state import ENDLESS, Leg
+from jaxsde.walk.structure.sources import Sources
+from jaxsde.walk.structure.stated import Settings
 
 
 class Ending(NamedTuple):
@@ -46,26 +48,33 @@ class Run:
     """A request, bound to a plan."""
 
     plan: Plan
+    sources: Sources  # this call's
     request: Request
     max_steps: int
     accuracy: Any
 
     def __post_init__(self) -> None:
-        request, tracer = self.request, self.plan.tracer
-        self.traced = request.traced or bool(tracer.captured) or is_traced(self.accuracy)
+        request, tracer = self.request, self.plan.model.tracer
+        self.traced = request.traced or self.sources.has_captured or is_traced(self.accuracy)
         self.numpy = numpy = jnp if self.traced else np
         times = numpy.concatenate([numpy.reshape(request.t0, 1), request.ts])
+        self.is_endless = times[-1] == np.inf
+        times = numpy.where(times == np.inf, times[0] + ENDLESS, times)
         self.in_order = numpy.all(times[1:] >= times[:-1]) & numpy.isfinite(times[-1] - times[0])
         times = numpy.where(self.in_order, times, 0.0)
         legs = self._legs(times)
         settings = Settings(legs.clock[0], times[-1] - times[0], self.max_steps, self.accuracy)
-        parts = [tracer.numbers(request.model), request.x0, *settings]
+        parts = [tracer.numbers(request.model, self.sources.symbolic), request.x0, *settings]
         # The parts stay apart, so that under vmap those that every draw shares are stored once.
         parts = [numpy.asarray(x, np.float64).ravel() for x in parts]
         stages, key = numpy.stack(legs, axis=1), numpy.asarray(jax.random.key_data(request.key))
+        extra: Any = ()
+        if self.sources.landings:
+            extra = jax.tree.leaves(request.model), [x.captured for x in self.sources.landings]
         if self.traced:
-            parts, stages = jax.tree.map(_not_differentiable, (parts, stages))
-        self.task = running.Task(self.plan.job, parts, key, stages, request.first, request.count)
+            parts, stages, extra = jax.tree.map(_not_differentiable, (parts, stages, extra))
+        items = request.first, request.count
+        self.task = running.Task(self.plan.job, parts, key, stages, *items, extra)
 
     @property
     def numbers(self) -> Any:
@@ -75,7 +84,7 @@ class Run:
         """Coefficients are read a few roundings inside each leg, so they may break at its ends."""
         numpy, start, end = self.numpy, times[:-1], times[1:]
         length = end - start
-        rounding = self.request.time_precision if self.plan.model.switches_in_time else 0.0
+        rounding = self.request.time_precision if self.plan.course.switches_in_time else 0.0
         head, tail = (
             numpy.minimum(2.0**-46 * (abs(t) + length.clip(0, 1)) + rounding * abs(t), length / 4)
             for t in (start, end)
@@ -88,23 +97,28 @@ class Run:
 
     def summarise(self, records: Any) -> Outcome:
         """The outcome of draws whose records have shape (draws, legs, width)."""
-        numpy, size = self.numpy, self.plan.model.dimension
+        numpy, (records, log) = self.numpy, self.plan.job.split(records)
         last = records[:, 0]
         if records.shape[1] > 1:
             written = numpy.sum(~numpy.isnan(records[:, :, 0]), axis=1)
             last = records[numpy.arange(len(records)), written - 1]
-        values, last = Record.split(records, size).state, Record.split(last, size)
+        values, last = self.plan.split(records).state, self.plan.split(last)
         overflowed = (last.status == 0) & ~numpy.isfinite(last.state).all(axis=1)
         status = numpy.where(overflowed, int(Status.NOT_FINITE), numpy.fmax(last.status, 0.0))
+        never_left = self.is_endless & (status == 0) & (last.halt == lanes.STAGE_OVER)
+        status = numpy.where(never_left, int(Status.MAX_STEPS), status)
         status = numpy.where(self.in_order, status, int(Status.BAD_TIMES)).astype(np.int32)
         work = numpy.fmax(last.attempts, 0.0).astype(np.int32)
         ending = Ending(last.halt == lanes.ITEM_OVER, last.time, last.state, last.tally)
-        details = None if type(self.plan.goal) is Goal else ending
-        return Outcome(values, status, work, self.request.t0 + last.time, last.state, details)
+        details = None if type(self.plan.course.goal) is Goal else ending
+        events = last.counts, log[:, 0::2], numpy.fmax(log[:, 1::2], -1.0)
+        events = events if self.sources.landings else None
+        stopped = self.request.t0 + last.time, last.state
+        return Outcome(values, status, work, *stopped, details, events=events)
 
     def _from_host(self) -> Outcome:
         request, job = self.request, self.plan.job
-        shape = (0, len(self.task.stages), len(job.report.outputs))
+        shape = (0, *job.record_shape(len(self.task.stages)))
         empty = self.summarise(np.zeros(shape))
         empty = dataclasses.replace(empty, values=empty.values.astype(request.dtype))
         whole = jax.tree.map(lambda x: aligned_zeros((request.count, *x.shape[1:]), x.dtype), empty)
@@ -115,7 +129,8 @@ class Run:
             for target, source in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
                 # Pages that are never written take no memory.
                 if failed or not (target is whole.stop_times or target is whole.stop_states):
-                    target[offset : offset + len(source)] = source
+                    with np.errstate(over="ignore"):  # the caller looks for overflow
+                        target[offset : offset + len(source)] = source
 
         ended = running.from_host(
             self.task, consume, request.advance, request.throw, request.devices
@@ -127,9 +142,4 @@ class Run:
         if not self.request.throw or not outcome.status.any():
             return outcome
         note = explain(self.plan, self.numbers, self.request, outcome)
-        if ended < self.request.count:
-            note += (
-                f"\nThe run was stopped once {ended:,} draws had ended, so more may fail. "
-                "With throw=False every draw runs, and gets a status."
-            )
-        return dataclasses.replace(outcome, note=note.strip())
+        return dataclasses.replace(outcome, note=note, ended=int(ended))

@@ -3,37 +3,33 @@
 import math
 
 import numpy as np
-import scipy.special
 
 from jaxsde.arguments import check_output_size
 from jaxsde.method import Outcome
 from jaxsde.runtime import running
 from jaxsde.runtime.lanes import FEW_LANES
+from jaxsde.symbolic.arrays import as_array, norm
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.walk.driver import Run
-from jaxsde.walk.plan import Record
-from jaxsde.walk.steps import Here
-from jaxsde.walk.steps.ball import BallStep
-from jaxsde.walk.steps.ball.kernel import Ball
+
+_STEPS_PER_BOX = 5.0  # in one dimension; there are more in several
 
 
 def expected_points(run: Run) -> float:
-    """How many steps one path would take if the coefficients kept their starting values."""
-    model, ball = run.plan.model, Ball(run.plan.model.dimension)
-    time = float(run.request.t0)
-    opening = BallStep(model).open(Here(time, 1.0, model.coordinates.start))
-    scale = run.plan.goal.largest_scale(opening, time)
-    (scale,) = in_numpy([scale], bind(run.plan.job.step.parameters, run.numbers))
-    s = (np.arange(1000) + 0.5) / 1000
-    survives = scipy.special.chdtr(ball.dimension + 2, -ball.q * np.log(s))
-    step = scale * np.mean(survives * np.exp(-ball.kappa * np.sqrt(s)))
-    horizon = float(run.request.ts[-1]) - time
-    return 1.0 if math.isnan(step) else horizon / max(float(step), 1e-300)
+    """Roughly how many steps one path would take if the coefficients kept their first values."""
+    stated, request = run.plan.model.stated, run.request
+    parts = (norm(stated.equation.drift), norm(stated.equation.noise))
+    known = bind(stated.parameters, run.numbers)
+    speed, noise = in_numpy(stated.at_start(as_array(parts)), known)
+    tolerance, horizon = float(run.accuracy), float(request.ts[-1] - request.t0)
+    with np.errstate(all="ignore"):
+        points = horizon * (_STEPS_PER_BOX * (noise / tolerance) ** 2 + speed / tolerance)
+    return 1.0 if math.isnan(points) else min(float(points), 1e300)
 
 
 def walk_and_keep(run: Run) -> tuple[Outcome, np.ndarray]:
     """The outcome, and each path's rows of (time, state), padded by repeating the last."""
-    request, size = run.request, run.plan.model.dimension
+    request, size = run.request, len(run.request.x0)
 
     def check(points: float) -> None:
         check_output_size(
@@ -43,13 +39,16 @@ def walk_and_keep(run: Run) -> tuple[Outcome, np.ndarray]:
         )
 
     check(expected_points(run))
-    paths, endings = [], []
+    paths, endings, job = [], [], run.plan.job
+    log_rows, width = job.record_shape(0)
+    logs = np.full((request.count, log_rows * width), np.nan)
     for offset in range(0, request.count, FEW_LANES):
         count = min(FEW_LANES, request.count - offset)
         pieces = [[np.append(0.0, request.x0)[None]] for _ in range(count)]
         rounds = 0
-        for block in running.step_by_step(run.task, offset, count):
-            record = Record.split(block, size)
+        log = logs[offset : offset + count, : job.log]
+        for block in running.step_by_step(run.task, offset, count, log):
+            record = run.plan.split(block)
             for lane, piece in enumerate(pieces):
                 rows = np.column_stack([record.time[:, lane], record.state[:, lane]])
                 # An interlude moves a lane without an attempt.
@@ -62,7 +61,8 @@ def walk_and_keep(run: Run) -> tuple[Outcome, np.ndarray]:
         request.advance(count)
     longest = max(map(len, paths))
     padded = np.stack([np.pad(path, ((0, longest - len(path)), (0, 0)), "edge") for path in paths])
-    outcome = run.summarise(np.repeat(np.concatenate(endings)[:, None], len(request.ts), axis=1))
+    records = np.repeat(np.concatenate(endings)[:, None], len(request.ts), axis=1)
+    outcome = run.summarise(np.hstack([records, logs.reshape(request.count, log_rows, width)]))
     return run.explained(outcome, request.count), padded
 
 

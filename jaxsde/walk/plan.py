@@ -1,36 +1,47 @@
 """Lay one model's walk out as a job for the lanes."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
-from jaxsde.runtime.lanes import RUNNING, STAGE_OVER, Job
+from jaxsde.intervals.box import Box
+from jaxsde.runtime.lanes import RUNNING, STAGE_OVER, WAITING, Interlude, Job
 from jaxsde.runtime.program import Program
 from jaxsde.sde import NormalForm
-from jaxsde.status import Status
-from jaxsde.symbolic.arrays import as_array, contract, where
-from jaxsde.symbolic.evaluation import by_structure
+from jaxsde.symbolic import reused
+from jaxsde.symbolic.arrays import as_array, where, zeros
 from jaxsde.symbolic.graph import Scalar, joint_mask
-from jaxsde.symbolic.tracing import Tracer
-from jaxsde.walk.attempt import attempt
-from jaxsde.walk.failure.verdicts import FIRST_REVIEW
+from jaxsde.walk.attempt import Signals, attempt, needs_of
+from jaxsde.walk.course import Course
+from jaxsde.walk.failure.verdicts import FIRST_REVIEW, state_health
 from jaxsde.walk.goals import Goal
-from jaxsde.walk.state import LARGEST_SCALE, Budget, Leg, Walker
-from jaxsde.walk.steps.ball import BallStep, health
+from jaxsde.walk.goals.landings import Landing
+from jaxsde.walk.state import (
+    LARGEST_SCALE,
+    Leg,
+    Pending,
+    Review,
+    Slivers,
+    Walker,
+    rows,
+    shaped_like,
+    time_scale,
+)
+from jaxsde.walk.steps.choice import find_steps
+from jaxsde.walk.steps.leaping import Leaping
+from jaxsde.walk.steps.sliver import Sliver
 from jaxsde.walk.structure.model import Model
+from jaxsde.walk.structure.sources import Sources
+from jaxsde.walk.structure.stated import Stated
 
-GoalMaker = Callable[[Model, Scalar, Scalar], Goal]
+_MOST_VARIANTS = 8  # plans of one model, which differ in what they assume of its numbers
 
 
-class Settings(NamedTuple):
-    """The numbers of one run, beside the model's own and x0."""
-
-    start_time: Any  # as the coefficients see it
-    horizon: Any
-    max_steps: Any
-    accuracy: Any
+class Options(NamedTuple):
+    goal: type[Goal] = Goal
+    flatten: bool = True
+    shortcuts: bool = True
+    max_events: int = 0
 
 
 class Record(NamedTuple):
@@ -42,76 +53,136 @@ class Record(NamedTuple):
     time: Any  # since t0
     state: Any  # (d,)
     tally: Any
-
-    @classmethod
-    def split(cls, rows: Any, dimension: int) -> "Record":
-        scalars = (rows[..., index] for index in range(4))
-        return cls._make([*scalars, rows[..., 4 : 4 + dimension], rows[..., 4 + dimension :]])
+    counts: Any  # of each event
 
 
 class Plan(NamedTuple):
-    model: Model
-    goal: Goal
+    course: Course
     job: Job
+    walker: Walker  # the variables of a lane
+    record: Record  # in terms of them
 
     @property
-    def tracer(self) -> Tracer:
-        return self.model.tracer
+    def model(self) -> Model:
+        return self.course.model
+
+    def split(self, records: Any) -> Record:
+        """Name the columns of records."""
+        parts = np.cumsum([np.size(part) for part in self.record])
+        columns = [
+            records[..., end - np.size(x) : end] for x, end in zip(self.record, parts, strict=True)
+        ]
+        return Record._make([*(column[..., 0] for column in columns[:4]), *columns[4:]])
 
 
-def _rows(tree: Any) -> list[Scalar]:
-    return [value for leaf in jax.tree.leaves(tree) for value in as_array(leaf).flat]
+class Aside(Protocol):
+    """The symbolic form of an interlude."""
+
+    answers: int
+
+    def ask(self, leg: Leg, walker: Walker) -> list[Scalar]: ...
+    def run(self, keys: Any, given: Any, active: Any, extra: Any) -> Any: ...
+    def settle(self, leg: Leg, walker: Walker, answers: np.ndarray, /) -> Walker: ...
 
 
-@by_structure
-def make_plan(form: NormalForm, make_goal: GoalMaker, flatten: bool) -> Plan:
-    model = Model(form, flatten)
-    graph, size = model.graph, model.dimension
-    settings = Settings(*(graph.parameter() for _ in Settings._fields))
-    goal = make_goal(model, settings.start_time, settings.accuracy)
-    budget = Budget(settings.horizon, settings.max_steps)
-    first = _first_walker(model, goal, budget, settings.start_time)
+@reused
+def _variants(sources: Sources, options: Options) -> tuple[Sources, list[Plan]]:
+    return sources, []
 
-    scalars = graph.variables(len(Walker._fields) - 2)
-    walker = Walker._make([*scalars, graph.variables(size), graph.variables(len(first.tally))])
+
+def make_plan(sources: Sources, form: NormalForm, x0: Any, options: Options) -> Plan:
+    """The plan for these traces, built anew only if none so far suits this call's numbers."""
+    sources, plans = _variants(sources, options)
+    for plan in plans:
+        stated = plan.model.stated
+        if not stated.facts.answers or stated.facts_of(form, x0).agree_with(stated.facts.answers):
+            return plan
+    model = Model(Stated(sources, form, x0), options.flatten)
+    steps = find_steps(model, options.shortcuts, options.goal.confines)
+    plan = _lay_out(Course(steps, options.goal), sources, options)
+    plans[:] = [plan, *plans[: _MOST_VARIANTS - 1]]
+    return plan
+
+
+def _lay_out(course: Course, sources: Sources, options: Options) -> Plan:
+    model, graph = course.model, course.model.graph
+    first = _first_walker(course, len(sources.landings))
+    walker = shaped_like(first, list(graph.variables(len(rows(first)))))._replace(
+        anchors=as_array(list(model.coordinates.anchors.variables.values())),
+        stops=as_array([list(stop) for stop in model.stops.values()]).reshape(-1, 2),
+    )
     leg = Leg(*graph.variables(len(Leg._fields)))
-    ball = BallStep(model)
-    variates = graph.variables(sum(ball.needs))
-    after = attempt(ball, goal, budget, leg, walker, variates)
-    is_leg_over = abs(walker.halt - STAGE_OVER) < 0.5
-    # Before any attempt the state is x0 itself, not its round trip through the first chart.
-    state = where(walker.attempts < 0.5, model.x0, goal.state(walker.position))
-    time = leg.start + where(is_leg_over, leg.length, walker.elapsed)
-    record = Record(walker.halt, walker.status, walker.attempts, time, state, walker.tally)
+    lane, parameters = rows((walker, leg)), model.stated.parameters
 
-    parameters = [*model.tracer.parameters, *model.x0, *settings]
-    lane = _rows((walker, leg))
+    def program(outputs: Any, *more: Scalar) -> Program:
+        return Program(parameters, [*lane, *more], rows(outputs))
+
+    asides: list[Aside | None] = [
+        Leaping(course, course.leap) if course.leap else None,
+        Sliver(course) if _may_need_slivers(course) else None,
+        Landing(course, sources.landings) if sources.landings else None,
+    ]
+    interludes, signals, log = [], [], 2 * options.max_events * bool(sources.landings)
+    for aside in asides:
+        signals.append(WAITING + len(interludes) if aside else None)
+        if aside:
+            answers = graph.variables(aside.answers)
+            settle = program(aside.settle(leg, walker, answers), *answers)
+            write = (
+                program(aside.write(leg, walker), *answers)
+                if isinstance(aside, Landing) and log
+                else None
+            )
+            interludes.append(Interlude(program(aside.ask(leg, walker)), aside.run, settle, write))
+
+    needs = needs_of(course)
+    variates = graph.variables(sum(needs))
+    step = program(attempt(course, Signals(*signals), leg, walker, variates), *variates)
+    time = leg.start + where(abs(walker.halt - STAGE_OVER) < 0.5, leg.length, walker.elapsed)
+    record = Record(
+        walker.halt,
+        walker.status,
+        walker.attempts,
+        time,
+        course.state(walker),
+        walker.tally,
+        walker.counts,
+    )
     job = Job(
-        start=Program(parameters, [], _rows(first)),
-        step=Program(parameters, lane + _rows(variates), _rows(after)),
-        report=Program(parameters, lane, _rows(record)),
-        needs=ball.needs,
+        Program(parameters, [], rows(first)), step, program(record), needs, tuple(interludes), log
     )
-    return Plan(model, goal, job)
+    return Plan(course, job, walker, record)
 
 
-def _first_walker(model: Model, goal: Goal, budget: Budget, start_time: Scalar) -> Walker:
-    drift, noise = (
-        model.stated_at(start_time, model.x0, part)
-        for part in (model.stated.drift, model.stated.noise)
-    )
-    status = health(drift, contract("ik,jk->ij", noise, noise))
+def _may_need_slivers(course: Course) -> bool:
+    """False if the model is proved to have no place that the other steps could not cross."""
+    model = course.model
+    if course.leap or not model.dimension:
+        return course.switches_in_time
+    box = Box((x, *model.graph.variables(2)) for x in (model.time, *model.position))
+    is_smooth = model.is_smooth(box) & box.is_smooth(course.margins)
+    return is_smooth is not True or bool(joint_mask(model.covariance.flat) & box.mask)
+
+
+def _first_walker(course: Course, events: int) -> Walker:
+    model, stated, settings = course.model, course.model.stated, course.model.settings
+    largest = LARGEST_SCALE * settings.horizon
     # With constant coefficients every ball is valid, so there is no scale to search for.
-    varies = joint_mask(np.append(model.drift, model.covariance)) or type(goal) is not Goal
+    varies = joint_mask(np.append(model.drift, model.covariance)) & (model.space | model.time.mask)
     return Walker(
         halt=RUNNING,
         attempts=0.0,
-        status=where(goal.is_defined_at_start(), status, Status.NOT_FINITE),
+        status=state_health(stated, settings.start_time, model.x0),
         elapsed=0.0,
-        trial=budget.first_scale if varies else LARGEST_SCALE * budget.horizon,
-        next_review=float(FIRST_REVIEW),
-        reviewed_at=0.0,
-        last_gain=0.0,
-        position=model.coordinates.start,
-        tally=goal.first_tally(),
+        trial=time_scale(settings) if varies or course.needs_box else largest,
+        span=time_scale(settings) if course.needs_box else largest,
+        leap=0.0,
+        review=Review(float(FIRST_REVIEW), 0.0, 0.0),
+        slivers=Slivers(0.0, 0.0, 0.0, 0.0, 0.0),
+        pending=Pending(0.0, 0.0, time_scale(settings), 0.0, 0.0),
+        position=as_array(stated.at_start(course.entry)),
+        anchors=model.coordinates.anchors.read(settings.start_time, model.x0),
+        stops=zeros((len(model.stops), 2)),
+        tally=course.goal.first_tally(),
+        counts=zeros(events),
     )

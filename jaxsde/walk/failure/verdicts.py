@@ -3,58 +3,61 @@
 import numpy as np
 
 from jaxsde.status import Status
-from jaxsde.symbolic.arrays import (
-    every,
-    largest,
-    where,
-)
+from jaxsde.symbolic.arrays import every, is_finite, largest, minimum, total, where
 from jaxsde.symbolic.graph import Scalar, is_zero
-from jaxsde.walk.goals import Goal
-from jaxsde.walk.state import Budget, Leg, Walker
-from jaxsde.walk.steps import Opening
+from jaxsde.walk.state import ENDLESS, Leg, Review, Walker
+from jaxsde.walk.steps import Here
 from jaxsde.walk.structure.model import Model
+from jaxsde.walk.structure.stated import Settings, Stated
 
 FIRST_REVIEW, FIRST_VERDICT = 2**14, 2**16  # attempts
+SMALLEST_STEP = 2.0**-100  # of the scale that steps should have
 
 
-def is_unbounded(model: Model, leg: Leg, time: Scalar, position: np.ndarray, side: int) -> Scalar:
-    """Whether a coefficient grows like a pole towards an end of the leg, just beyond `time`.
-
-    The sliver of time that the leg's clock skips is rounding error only if none does.
-    """
-    parts = (model.drift, np.diag(model.covariance))
-    rates = [model.time_derivative(part) * (side * leg.skipped) for part in parts]
-    if all(map(is_zero, np.concatenate(rates))):
-        return False
-    drift, variance, push, growth = (model.at(time, position, part) for part in (*parts, *rates))
-    excess = [*(10 * growth - variance), *(10 * push * drift - drift**2 - variance / leg.length)]
-    return largest(excess) > 0
-
-
-def first_failure(*statuses: Scalar) -> Scalar:
-    first, *rest = statuses
-    return where(first > 0.5, first, first_failure(*rest)) if rest else first
-
-
-def is_stuck(opening: Opening, walker: Walker, natural: Scalar) -> Scalar:
-    """Whether the steps have vanished, or have shrunk to the rounding of the position."""
-    pairs = zip(opening.reach, walker.position, strict=True)
-    resolved = every([(y * 2.0**-44) ** 2 <= reach**2 * walker.trial for reach, y in pairs])
-    return walker.trial < natural * where(resolved, 2.0**-100, 2.0**-30)
-
-
-def review(goal: Goal, budget: Budget, leg: Leg, walker: Walker) -> tuple[Walker, Scalar]:
-    """Give up on a draw that is not speeding up and whose pace would overrun its budget."""
-    due = (walker.attempts >= walker.next_review) & (walker.halt < 0.5) & (leg.length > 0)
-    now = leg.start + walker.elapsed
-    gain = now - walker.reviewed_at  # over the latter half of the attempts
-    reachable, needed = gain * budget.max_steps, (budget.horizon - now) * walker.attempts / 2
-    slowing = (reachable < needed) & (gain <= 0.75 * walker.last_gain)
-    crawling = (10 * reachable < needed) & (gain < 3 * walker.last_gain) & goal.runs_to_the_end
-    verdict = where(slowing, Status.STALLED, where(crawling, Status.MAX_STEPS, Status.OK))
-    reviewed = walker._replace(
-        next_review=where(due, 2 * walker.next_review, walker.next_review),
-        reviewed_at=where(due, now, walker.reviewed_at),
-        last_gain=where(due, gain, walker.last_gain),
+def state_health(stated: Stated, time: Scalar, state: np.ndarray) -> Scalar:
+    """Whether the user's own functions are defined at a state. A chart could hide that."""
+    drift, noise = (
+        stated.at(time, state, x) for x in (stated.equation.drift, stated.equation.noise)
     )
-    return reviewed, where(due & (walker.attempts >= FIRST_VERDICT), verdict, Status.OK)
+    margins = [
+        x for part in (stated.inside, *stated.margins.values()) if part is not None for x in part
+    ]
+    is_defined = every([stated.at(time, state, margin) <= np.inf for margin in margins])
+    is_defined = is_defined & is_finite(total(abs(drift)) + total(noise * noise))
+    return where(is_defined, 0.0, Status.NOT_FINITE)
+
+
+def has_pole(model: Model, rates: np.ndarray, leg: Leg, here: Here, skipped: Scalar) -> Scalar:
+    """Whether a coefficient grows like a pole over the time `skipped`, which may be negative.
+
+    An instant that the clock leaves out is rounding error only if none does.
+    """
+    parts = (model.drift, np.diag(model.covariance), rates)
+    changes = [model.time_derivative(part) * skipped for part in parts]
+    if all(map(is_zero, np.concatenate(changes))):
+        return False
+    drift, variance, rate, push, growth, rise = (
+        model.at(here.time, here.position, part) for part in (*parts, *changes)
+    )
+    # A drift that is merely leaving zero also grows fast, but stays too small to matter.
+    matters = variance / leg.length + (2.0**-32 * abs(here.position) / leg.length) ** 2
+    excess = [*(10 * growth - variance), *(10 * push * drift - drift**2 - matters)]
+    return largest([*excess, *(10 * rise - rate - 2.0**-32 / leg.length)]) > 0
+
+
+def review(
+    settings: Settings, runs_to_the_end: bool, leg: Leg, walker: Walker
+) -> tuple[Review, Scalar]:
+    """Give up on a draw that is not speeding up and whose pace would overrun its budget."""
+    before, now = walker.review, leg.since_t0(walker)
+    is_due = (walker.attempts >= before.due) & (leg.length > 0)
+    gain = now - before.time  # over the latter half of the attempts
+    left = where(settings.horizon < ENDLESS / 2, settings.horizon - now, minimum(now, 1.0))
+    reachable, needed = gain * settings.max_steps, left * walker.attempts / 2
+    slowing = (reachable <= needed) & (gain <= 0.75 * before.gain)
+    crawling = (10 * reachable < needed) & (gain < 3 * before.gain) & runs_to_the_end
+    verdict = where(slowing, Status.STALLED, where(crawling, Status.MAX_STEPS, 0.0))
+    verdict = where(is_due & (walker.attempts >= FIRST_VERDICT), verdict, 0.0)
+    pairs = zip((2 * before.due, now, gain), before, strict=True)
+    after = Review(*(where(is_due, *pair) for pair in pairs))
+    return after, where(walker.attempts < settings.max_steps, verdict, Status.MAX_STEPS)

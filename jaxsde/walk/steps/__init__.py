@@ -58,11 +58,15 @@ class Opening(Protocol):
 class Leap(Protocol):
     """A step of a chosen duration, drawn at once from a known law, outside the hot loop."""
 
+    description: str
     steady: Sequence[Scalar]  # functions of time, which must not jump during a leap
     is_always_taken: bool  # `duration` is never 0 at a healthy point, so no ball is needed
 
-    def duration(self, here: Here, available: Scalar) -> Scalar:
-        """At most `available`. It is 0 where a ball is better, or where the law does not hold."""
+    def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
+        """At most `available`. It is 0 where the law does not hold, or where a ball is better.
+
+        `forced` says that no ball can start here.
+        """
 
     def box(self, here: Here, duration: Scalar) -> tuple[np.ndarray, np.ndarray] | None:
         """Lower and upper bounds on the position throughout, if this kind of leap has them."""

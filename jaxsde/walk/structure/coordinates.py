@@ -1,64 +1,77 @@
-"""The first chart: a logarithm or power of each coordinate whose noise vanishes at zero.
-
-Where row i of the diffusion is |x_i|^p times something, y_i = log|x_i| (p = 1) or |x_i|^(1-p)
-removes that factor. The walk could not have crossed x_i = 0 anyway, so nothing is lost.
-"""
+"""The coordinates that the walk moves in, and the way to and from the user's."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxsde.intervals.box import Box
-from jaxsde.symbolic.algebra import Factoring
-from jaxsde.symbolic.arrays import as_array, every, exp, log, total, where
-from jaxsde.symbolic.graph import Scalar, Substitution, is_zero, mask_of
+from jaxsde.symbolic.arrays import as_array, maximum, minimum, where
+from jaxsde.symbolic.graph import Scalar, Substitution, mask_of, non_negative
+from jaxsde.walk.structure.charts import first_charts
 from jaxsde.walk.structure.equation import Coefficients, substitute
+from jaxsde.walk.structure.reduction import find_reduction
+from jaxsde.walk.structure.stated import Stated
 
-_HIGHEST_POWER = 0.999  # beyond it |x|^(1-p) is so near 1 that it loses the digits of x
+_ENTRY = 2.0**-60  # of the time scale
+
+
+class Anchors:
+    """Numbers that are read from the state and then stay fixed: signs, totals, regimes.
+
+    Without events they are functions of x0. With events each draw carries its own, and reads
+    them again after every landing.
+    """
+
+    def __init__(self, stated: Stated) -> None:
+        self.stated = stated
+        self.variables: dict[Scalar, Scalar] = {}  # by their values, in the user's coordinates
+
+    def hold(self, value: Scalar) -> Scalar:
+        if not mask_of(value) or not (self.stated.rates or self.stated.margins):
+            return self.stated.at_start(value)
+        if value not in self.variables:
+            self.variables[value] = self.stated.graph.variable(non_negative(value))
+        return self.variables[value]
+
+    def read(self, time: Scalar, state: np.ndarray) -> np.ndarray:
+        return as_array(self.stated.at(time, state, as_array(list(self.variables))))
 
 
 class Coordinates:
-    """The model in the coordinates y that the walk moves in, and the way back to x."""
+    """The user's state x, reduced to the part u that moves, and flattened to y."""
 
-    def __init__(self, model: Coefficients, start: np.ndarray, flatten: bool) -> None:
-        graph = model.time.graph
-        position, drift, noise = model.position.copy(), model.drift.copy(), model.noise.copy()
-        self.state = model.position.copy()  # x in terms of y
-        self.start = start.copy()  # y at the start
-        self.powers = [0.0] * len(position)
-        for i, x in enumerate(model.position if flatten else ()):
-            if not all(is_zero(entry) or mask_of(entry) & x.mask for entry in model.noise[i]):
-                continue
-            sign, size = where(start[i] < 0, -1.0, 1.0), graph.variable(non_negative=True)
-            signed, factor = Substitution([(x, sign * size)]), Factoring(size)
-            power, row = factor.common(*(factor(signed(entry)) for entry in model.noise[i]))
-            if not 0 < power <= 1:
-                continue
-            if power > _HIGHEST_POWER:
-                power, row = 1.0, [entry * size ** (power - 1) for entry in row]
-            drift_power, drift_rest = factor(signed(model.drift[i]))
-            # Itô's formula for f(|x|), where f' = slope |x|^-p.
-            slope = 1 - power or 1.0
-            pulled = sign * drift_rest * size ** (drift_power - power)
-            bent = power / 2 * size ** (power - 1) * total([entry * entry for entry in row])
-            y = position[i] = graph.variable(non_negative=power < 1)
-            size_of_y = exp(y) if power == 1 else y ** (1 / slope)
-            back = Substitution([(size, size_of_y)])
-            drift[i] = back(slope * (pulled - bent))
-            noise[i] = [back(slope * sign * entry) for entry in row]
-            self.state[i] = sign * size_of_y
-            self.start[i] = log(abs(start[i])) if power == 1 else abs(start[i]) ** slope
-            self.powers[i] = power
-        self.rewrite = Substitution(zip(model.position, self.state, strict=True))
-        self.original = self._in_new_terms(model, position, model.drift, model.noise)
-        self.flat = self._in_new_terms(model, position, drift, noise)
+    def __init__(self, stated: Stated, flatten: bool) -> None:
+        self.stated, self.anchors = stated, Anchors(stated)
+        self.reduction = find_reduction(stated.equation, stated.facts, stated.names)
+        change = self.reduction.change
+        anchored = Substitution((node, self.anchors.hold(value)) for node, value in change.anchors)
+        self.reduced = _rewritten(change.equation, anchored)
+        self._u_of_x = Substitution(zip(self.reduced.position, change.forward, strict=True))
+        self._x_of_u = as_array(substitute(anchored, change.backward))
 
-    def _in_new_terms(self, model: Coefficients, position: Any, *arrays: Any) -> Coefficients:
-        drift, noise = (as_array(substitute(self.rewrite, array)) for array in arrays)
-        return Coefficients(model.time, position, drift, noise)
+        self.charts = charts = first_charts(self.reduced, self.hold, stated.facts, flatten)
+        self.flat, self.powers = charts.equation, charts.powers
+        self.is_onto = [power in (0, 1) for power in self.powers]
+        self.flatten = Substitution(zip(self.reduced.position, charts.backward, strict=True))
+        self.original = _rewritten(self.reduced, self.flatten)  # unsimplified, for its domain
+        self.state = as_array(substitute(self.flatten, self._x_of_u))  # x in terms of y
+        self.forward = as_array(substitute(self._u_of_x, charts.forward))  # y in terms of x
+        self.start = as_array(stated.at_start(self.forward))
 
-    def is_smooth(self, box: Box, space: int) -> Scalar:
-        """Whether the model is smooth enough on the box: the drift may have kinks."""
-        inside = [box(y).lower > 0 for y in self.flat.position if y.non_negative]
-        drift, noise = self.original.drift, self.original.noise
-        return every([*inside, box.is_smooth(drift), box.is_smooth(noise.flat, space)])
+    def hold(self, value: Scalar) -> Scalar:
+        """An anchor for a function of the time and the reduced position."""
+        return self.anchors.hold(self._u_of_x(value))
+
+    def off_the_edge(self) -> np.ndarray:
+        """`forward`, but a state at the edge of a power chart is let drift in for an instant."""
+        forward, instant = self.charts.forward.copy(), minimum(self.stated.settings.horizon, 1.0)
+        for i, (u, power) in enumerate(zip(self.reduced.position, self.powers, strict=True)):
+            if not self.is_onto[i]:
+                entered = maximum(self.reduced.drift[i], 0.0) * (instant * _ENTRY)
+                forward[i] = where(abs(u) > 0, abs(u), entered) ** (1 - power)
+        values = Substitution((node, value) for value, node in self.anchors.variables.items())
+        return as_array(substitute(values, substitute(self._u_of_x, forward)))
+
+
+def _rewritten(equation: Coefficients, substitution: Substitution) -> Coefficients:
+    parts: Any = (as_array(substitute(substitution, x)) for x in (equation.drift, equation.noise))
+    return Coefficients(equation.time, equation.position, *parts)

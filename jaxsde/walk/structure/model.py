@@ -1,22 +1,21 @@
-"""The symbolic model that a walk is built from: its coefficients and their derivatives."""
+"""The symbolic model that a walk is built from, in the coordinates that it moves in."""
 
+import copy
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsde.intervals.box import Box
 from jaxsde.sde import NormalForm
-from jaxsde.symbolic.arrays import as_array, contract
+from jaxsde.symbolic.arrays import as_array, contract, every, negation, total, where
 from jaxsde.symbolic.calculus import Calculus
-from jaxsde.symbolic.graph import Scalar, Substitution, ancestors, is_zero, joint_mask, mask_of
-from jaxsde.symbolic.tracing import Tracer
+from jaxsde.symbolic.graph import Scalar, Substitution, ancestors, apply, is_zero, joint_mask
+from jaxsde.walk.structure.absorption import Trap, find_traps
 from jaxsde.walk.structure.coordinates import Coordinates
-from jaxsde.walk.structure.equation import Coefficients, substitute
-
-MAX_DIMENSION = 200
-MAX_CURVED_DIMENSION = 20  # with state-dependent noise the bounds hold tensors of rank four
-
-TES_ADVICE = "The walk needs noise in every direction; jaxsde.tes allows degenerate noise."
+from jaxsde.walk.structure.equation import substitute
+from jaxsde.walk.structure.sources import trace_sources
+from jaxsde.walk.structure.stated import Stated
 
 
 class Local(NamedTuple):
@@ -29,57 +28,85 @@ class Local(NamedTuple):
     covariance_double_divergence: Any
 
 
+class Stop(NamedTuple):
+    """A draw's two variables for a coordinate that absorption may stop."""
+
+    is_stopped: Scalar  # 0 or 1
+    place: Scalar
+
+
 class Model:
-    """Traces a normal form once. Everything here is a symbolic function of (time, position)."""
+    """Everything here is a symbolic function of the time, the position and a draw's constants."""
 
-    def __init__(self, form: NormalForm, flatten: bool) -> None:
-        self.dimension = size = form.dimension
-        if size > MAX_DIMENSION:
-            raise ValueError(f"x0 has {size:,} coordinates; the walk's limit is {MAX_DIMENSION}.")
-        self.tracer = Tracer(form)
-        self.graph = self.tracer.graph
-        self.calculus = Calculus()
-        self.x0 = as_array([self.graph.parameter() for _ in range(size)])
-        self.stated = self._trace(form)
-        self.coordinates = Coordinates(self.stated, self.x0, flatten)
-        flat = self.coordinates.flat
-        self.time, self.position = flat.time, flat.position
-        self.space = joint_mask(self.position)
-
-        noise = self.derivatives(flat.noise, 0)[0]
-        (self.covariance,) = self.derivatives(contract("ik,jk->ij", noise, noise), 0)
-        self.is_curved = bool(joint_mask(self.covariance.flat) & self.space)
-        if self.is_curved and size > MAX_CURVED_DIMENSION:
-            raise ValueError(
-                f"x0 has {size} coordinates. With a diffusion that depends on the state, the "
-                f"walk's limit is {MAX_CURVED_DIMENSION}; with additive noise, {MAX_DIMENSION}."
-            )
-        self.drift, self.drift_jacobian = self.derivatives(flat.drift, 1)
-        divergence, double = np.zeros(size), 0.0
-        if self.is_curved:
-            _, self.gradient, self.hessian = self.derivatives(self.covariance, 2)
-            divergence = np.trace(self.gradient, axis1=1, axis2=2)
-            double = np.trace(np.trace(self.hessian, axis1=0, axis2=2))
-        self._local = Local(
-            self.drift, self.covariance, np.trace(self.drift_jacobian), divergence, double
+    def __init__(self, stated: Stated | NormalForm, flatten: bool) -> None:
+        if isinstance(stated, NormalForm):
+            stated = Stated(trace_sources(stated), stated)
+        self.stated, self.tracer, self.graph = stated, stated.tracer, stated.graph
+        self.x0, self.settings = stated.x0, stated.settings
+        self.coordinates = coordinates = Coordinates(stated, flatten)
+        self.names, self.state = coordinates.reduction.names, coordinates.state
+        self.time, self.position = coordinates.flat.time, coordinates.flat.position
+        self.dimension, self.space = len(self.position), joint_mask(self.position)
+        self.calculus = Calculus(fixed=joint_mask(coordinates.anchors.variables.values()))
+        self.drift, self.noise = map(
+            self.simplified, (coordinates.flat.drift, coordinates.flat.noise)
         )
+        self.covariance = self.simplified(contract("ik,jk->ij", self.noise, self.noise))
+        self.traps: list[Trap] = []
+        self.stops: dict[int, Stop] = {}
 
-    def _trace(self, form: NormalForm) -> Coefficients:
-        time, x = self.graph.variable(), self.graph.variables(self.dimension)
-        drift = self.tracer(NormalForm.stated_drift, time, x)
-        noise = self.tracer(NormalForm.diffusion, time, x)
-        silent = [i for i, row in enumerate(noise) if all(map(is_zero, row))]
-        if silent:
-            raise ValueError(f"diffusion is singular: {name_silent(silent)}. {TES_ADVICE}")
-        if noise.shape[1] < self.dimension:
-            raise ValueError(
-                f"diffusion is singular: it has {noise.shape[1]} noise column(s) for "
-                f"{self.dimension} coordinates. {TES_ADVICE}"
-            )
-        if form.sde.calculus == "stratonovich" and joint_mask(noise.flat) & joint_mask(x):
-            slope = self.calculus.derivatives(noise, x, 1)[1]
-            drift = drift + contract("ijk,kj->i", slope, noise) / 2
-        return Coefficients(time, x, drift, noise)
+    def absorbing(self) -> "Model":
+        """The model in which coordinates may stop for good, if it has levels that absorb.
+
+        A stopped coordinate is read from a constant of the draw. The walk's own goes on as an
+        independent Brownian motion that nothing reads, so the noise keeps its rank.
+        """
+        traps = find_traps(self.coordinates)
+        if not traps:
+            return self
+        model, y = copy.copy(self), self.position
+        held = sorted({j for trap in traps for j in trap.held})
+        stops = {
+            j: Stop(self.graph.variable(), self.graph.variable(y[j].non_negative)) for j in held
+        }
+        is_off = as_array([j in stops and stops[j].is_stopped > 0.5 for j in range(len(y))])
+        stopped = Substitution((y[j], where(is_off[j], stops[j].place, y[j])) for j in held)
+        drift, noise, covariance, state = (
+            as_array(substitute(stopped, part))
+            for part in (self.drift, self.noise, self.covariance, self.state)
+        )
+        is_noisy = np.diag(self.covariance) != 0
+        idle = [0.0 if is_noisy[j] else self._idle_drift(j) for j in range(len(y))]
+        spare = np.diag(is_noisy * 1.0).astype(object)
+        model.drift = where(is_off, as_array(idle), drift)
+        model.covariance = where(is_off[:, None] | is_off[None], spare, covariance)
+        own = where(is_off[:, None], spare[:, held], 0.0)
+        model.noise = np.hstack([where(is_off[:, None], 0.0, noise), own])
+        for trap in traps:  # the level itself, not its round trip through the first chart
+            i = trap.coordinate
+            if not is_zero(trap.value) and self.coordinates.powers[i]:
+                on_level = is_off[i] & apply("eq", stops[i].place, trap.place)
+                exact = Substitution([(self.coordinates.charts.backward[i], trap.value)])
+                state = where(on_level, substitute(stopped, substitute(exact, self.state)), state)
+        model.state, model.stops = state, stops
+        model.traps = [trap._replace(is_near=stopped(trap.is_near)) for trap in traps]
+        return model
+
+    def _idle_drift(self, j: int) -> Scalar:
+        """A drift that keeps a stopped coordinate without noise in its layer."""
+        read = [i for i, y in enumerate(self.position) if joint_mask([self.drift[j]]) & y.mask]
+        return total([self.position[i] / (1 + i + j) for i in read if i != j])
+
+    @property
+    def has_stopped(self) -> Scalar:
+        return negation(every([stop.is_stopped < 0.5 for stop in self.stops.values()]))
+
+    def simplified(self, values: Any) -> np.ndarray:
+        return self.derivatives(values, 0)[0]
+
+    def rewritten(self, values: Any) -> np.ndarray:
+        """Functions of the user's state, as functions of the position."""
+        return as_array(self.stated.at(self.time, self.state, values))
 
     def derivatives(self, values: Any, order: int) -> list[np.ndarray]:
         """The values and their derivatives in the position, up to `order`."""
@@ -93,30 +120,62 @@ class Model:
         pairs = [(self.time, time), *zip(self.position, position, strict=True)]
         return substitute(Substitution(pairs), values)
 
-    def stated_at(self, time: Scalar, state: np.ndarray, values: Any) -> Any:
-        """The same for functions of the user's own coordinates."""
-        pairs = [(self.time, time), *zip(self.stated.position, state, strict=True)]
-        return substitute(Substitution(pairs), values)
+    def box(self, start: Scalar, end: Scalar, lower: Any, upper: Any, **options: bool) -> Box:
+        sides = zip(self.position, lower, upper, strict=True)
+        return Box([(self.time, start, end), *sides], **options)
 
-    def local(self, time: Scalar, position: np.ndarray) -> Local:
-        return Local(*(self.at(time, position, as_array(part)) for part in self._local))
+    def is_in_chart(self, box: Box) -> Scalar:
+        return every([
+            (box(y).lower > 0) | (j in self.stops and self.stops[j].is_stopped > 0.5)
+            for j, y in enumerate(self.position)
+            if y.non_negative
+        ])  # fmt: skip
 
     def is_smooth(self, box: Box) -> Scalar:
-        return self.coordinates.is_smooth(box, self.space)
+        """Whether the model is smooth enough on the box: the drift may have kinks."""
+        original = self.coordinates.original
+        smooth = box.is_smooth(original.drift) & box.is_smooth(original.noise.flat, self.space)
+        if self.stops:  # the root of a stopped coordinate is zero, which only its square survives
+            rest = box.is_smooth(self.drift) & box.is_smooth(self.covariance.flat, self.space)
+            smooth = (self.has_stopped & rest) | (negation(self.has_stopped) & smooth)
+        return self.is_in_chart(box) & smooth
 
-    @property
-    def switches_in_time(self) -> bool:
-        """Whether a coefficient may break in time."""
-        nodes = ancestors([*self.stated.drift, *self.stated.noise.flat])
+    def switches_in_time(self, values: Any) -> bool:
+        """Whether any of these may break in time."""
         return any(
-            mask_of(node) & self.time.mask and (node.is_logical or node.operation in _STEPS)
-            for node in nodes
+            node.mask & self.time.mask and (node.is_logical or node.operation in _STEPS)
+            for node in ancestors(as_array(values).flat)
         )
+
+    @functools.cached_property
+    def is_curved(self) -> bool:
+        curved = bool(joint_mask(self.covariance.flat) & self.space)
+        if curved and self.dimension > 20:
+            raise ValueError(
+                f"x0 has {self.dimension} coordinates. With a diffusion that depends on the "
+                "state, the walk's limit is 20; with additive noise, 200."
+            )
+        return curved
+
+    @functools.cached_property
+    def drift_jacobian(self) -> np.ndarray:
+        return self.derivatives(self.drift, 1)[1]
+
+    @functools.cached_property
+    def gradient(self) -> np.ndarray:
+        return self.derivatives(self.covariance, 1)[1]
+
+    @functools.cached_property
+    def hessian(self) -> np.ndarray:
+        return self.derivatives(self.covariance, 2)[2]
+
+    def local(self, time: Scalar, position: np.ndarray) -> Local:
+        divergence, double = np.zeros(self.dimension), 0.0
+        if self.is_curved:
+            divergence = np.trace(self.gradient, axis1=1, axis2=2)
+            double = np.trace(np.trace(self.hessian, axis1=0, axis2=2))
+        parts = (self.drift, self.covariance, np.trace(self.drift_jacobian), divergence, double)
+        return Local(*(self.at(time, position, as_array(part)) for part in parts))
 
 
 _STEPS = ("floor", "sign")
-
-
-def name_silent(coordinates: list[int]) -> str:
-    names = ", ".join(f"x[{i}]" for i in coordinates)
-    return f"coordinate {', '.join(map(str, coordinates))} ({names}) has no noise"

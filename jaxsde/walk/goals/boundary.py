@@ -1,0 +1,91 @@
+"""The edge of a domain, which the walk closes in on and never crosses."""
+
+import math
+
+import numpy as np
+
+from jaxsde.intervals.box import Box
+from jaxsde.intervals.rules import ARITHMETIC, outward
+from jaxsde.symbolic.arrays import (
+    as_array,
+    every,
+    is_finite,
+    matmul,
+    maximum,
+    minimum,
+    negation,
+    smallest,
+    sqrt,
+    where,
+)
+from jaxsde.symbolic.graph import Scalar, is_operation
+from jaxsde.walk.goals.goal import scale_within
+from jaxsde.walk.steps import Here, Opening
+from jaxsde.walk.structure.model import Model
+
+
+class Boundary:
+    """Where an entry of `stated`, a function of the user's time and state, falls to zero."""
+
+    def __init__(self, model: Model, stated: np.ndarray) -> None:
+        if not stated.size or any(map(_is_truth_value, stated)):
+            raise TypeError(
+                "inside must return one or more numbers that are positive in the domain and fall "
+                "to zero at its edge, not True or False. For x < 1, return 1 - x."
+            )
+        self.model, self.stated, self.margins = model, stated, model.rewritten(stated)
+        self.slopes = model.derivatives(self.margins, 1)[1]
+        self.rates = model.time_derivative(self.margins)
+        # These three are read at the start, and again after each event.
+        hold = model.coordinates.anchors.hold
+        self.at_start = as_array([hold(margin) for margin in stated])
+        self.origin = as_array([hold(y) for y in model.coordinates.forward])
+        self.origin_time = hold(model.time)
+
+    def largest_scale(self, opening: Opening, time: Scalar) -> Scalar:
+        parts = (self.margins, self.slopes, self.rates)
+        margins, slopes, rates = (abs(self.model.at(time, opening.position, x)) for x in parts)
+        c1, c2 = (matmul(slopes, part) for part in opening.excursion)
+        scales = map(scale_within, 0.95 * margins, c1, c2 + rates)
+        # A slope may be undefined, as at the centre of a disc written with a norm.
+        return smallest([where(scale > 0, scale, math.inf) for scale in scales])
+
+    def allows(self, box: Box) -> Scalar:
+        variables = [self.model.time, *self.model.position]
+        wide = Box([(x, *box(x)) for x in variables], infinite_ends=True)  # a barrier may be
+        return every([wide(margin).lower > 0 for margin in self.margins])
+
+    def is_reached(self, here: Here, distance: Scalar) -> Scalar:
+        """Within the stopping distance, or so close that rounding hides which side it is on."""
+        model = self.model
+        margins = model.at(here.time, here.position, self.margins)
+        pairs = zip([model.time, *model.position], [here.time, *here.position], strict=True)
+        sides = [(variable, *outward(x, x, 2 * ARITHMETIC)) for variable, x in pairs]
+        blur, now = Box(sides), Box(sides[1:])
+        reached = [*(margins <= 0 for margins in (*margins, *self.at_start))]
+        for margin, value, near in zip(
+            self.margins, margins, distance * self.scales(here), strict=True
+        ):
+            lower, upper = blur(margin)
+            # Across a jump the enclosure's width is not rounding error.
+            is_lost = blur.is_smooth([margin]) & is_finite(upper) & (lower <= 2 * (upper - lower))
+            if blur.is_smooth([margin]) is not True:
+                is_lost = is_lost | model.at(here.time, model.position, now(margin).lower <= 0)
+            reached += [value <= near, is_lost]
+        return negation(every(negation(as_array(reached))))
+
+    def scales(self, here: Here) -> np.ndarray:
+        """Each margin at the start or, if less, what its present slopes make of the way so far.
+
+        So a margin that began huge or infinite does not make the stopping distance huge.
+        """
+        model = self.model
+        parts = (self.slopes, self.rates, np.diag(model.covariance))
+        slopes, rates, variances = (abs(model.at(here.time, here.position, x)) for x in parts)
+        age = here.time - self.origin_time
+        way = maximum(abs(here.position - self.origin), sqrt(variances * age))
+        return minimum(self.at_start, matmul(slopes, way) + rates * age)
+
+
+def _is_truth_value(value: Scalar) -> bool:
+    return is_operation(value, "select") and value.inputs[1:] in ((1.0, 0.0), (0.0, 1.0))

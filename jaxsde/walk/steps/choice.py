@@ -1,0 +1,37 @@
+"""Which kinds of step a model's structure allows."""
+
+from typing import NamedTuple
+
+from jaxsde.symbolic.arrays import as_array
+from jaxsde.symbolic.graph import joint_mask
+from jaxsde.walk.steps import Leap
+from jaxsde.walk.steps.ball import BallStep
+from jaxsde.walk.steps.root import find_root_leap
+from jaxsde.walk.steps.still import StillStep
+from jaxsde.walk.structure.model import Model
+
+
+class Steps(NamedTuple):
+    model: Model  # with absorption, unless the leap takes care of that
+    leap: Leap | None
+    ball: BallStep | StillStep | None
+    refusal: ValueError | None  # why there is no ball
+
+
+def find_steps(model: Model, shortcuts: bool, confines: bool) -> Steps:
+    """`confines` says that the goal asks something of each step's box."""
+    if not model.dimension:
+        return Steps(model, None, StillStep(model), None)
+    rates = model.rewritten(as_array(list(model.stated.rates.values())))
+    in_boxes = confines or bool(model.stated.margins) or bool(joint_mask(rates) & model.space)
+    leap: Leap | None = find_root_leap(model, in_boxes=in_boxes) if shortcuts else None
+    if leap and leap.is_always_taken and not in_boxes:
+        return Steps(model, leap, None, None)
+    if not leap:
+        model = model.absorbing()
+    try:
+        return Steps(model, leap, BallStep(model), None)
+    except ValueError as refusal:
+        if not leap:
+            raise
+        return Steps(model, leap, None, refusal)

@@ -1,0 +1,65 @@
+"""When the walk takes a leap, and the interlude that draws it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsde.intervals.box import Box
+from jaxsde.symbolic.arrays import maximum, minimum, where
+from jaxsde.symbolic.graph import Scalar
+from jaxsde.walk.course import Course
+from jaxsde.walk.goals.jumps import Ceiling
+from jaxsde.walk.state import LARGEST_SCALE, Leg, Walker
+from jaxsde.walk.steps import Here, Leap
+
+
+class Prospect(NamedTuple):
+    """What is known of the next leap before any variate is seen."""
+
+    is_wanted: Scalar  # in place of a ball
+    fits: Scalar
+    duration: Scalar
+    span: Scalar  # the longest to try next
+    ceiling: Ceiling | None  # of rates that depend on the state
+
+
+class Leaping:
+    def __init__(self, course: Course, leap: Leap) -> None:
+        self.course, self.leap, self.answers = course, leap, leap.drawn
+
+    def prospect(self, here: Here, walker: Walker, offered: Scalar, forced: Scalar) -> Prospect:
+        course, model = self.course, self.course.model
+        if not course.needs_box and not model.switches_in_time(list(self.leap.steady)):
+            duration = self.leap.duration(here, offered, forced)
+            return Prospect(duration > 0, True, duration, walker.span, None)
+        tried = minimum(offered, walker.span)
+        duration = self.leap.duration(here, tried, forced)
+        length = where(duration > 0, duration, tried)
+        times = Box([(model.time, here.time, here.time + here.pace * length)])
+        fits, ceiling = times.is_smooth(self.leap.steady), None
+        if course.needs_box:
+            box = self._box(here, length)
+            fits = fits & course.allows(box, here.position)
+            if course.jumps.reads_state:
+                ceiling = course.jumps.ceiling(box)
+                fits = fits & (ceiling.suits(length) | (walker.pending.window > 0))
+        longer = minimum(maximum(2 * tried, walker.span), LARGEST_SCALE * model.settings.horizon)
+        return Prospect(duration > 0, fits, duration, where(fits, longer, length / 2), ceiling)
+
+    def _box(self, here: Here, duration: Scalar) -> Box:
+        sides = self.leap.box(here, duration)
+        assert sides is not None
+        return self.course.model.box(here.time, here.time + here.pace * duration, *sides)
+
+    def ask(self, leg: Leg, walker: Walker) -> list[Scalar]:
+        return [walker.attempts, *self.leap.given(leg.here(walker), walker.leap)]
+
+    def run(self, keys: Any, given: list[jax.Array], active: jax.Array, extra: Any) -> Any:
+        return self.leap.draw(keys, given, active)
+
+    def settle(self, leg: Leg, walker: Walker, drawn: np.ndarray) -> Walker:
+        here = leg.here(walker)
+        box = self._box(here, walker.leap) if len(walker.tally) else None
+        target = self.leap.target(here, walker.leap, drawn)
+        return self.course.advanced(leg, walker, walker.leap, target, box)

@@ -1,0 +1,84 @@
+"""Levels that a path can reach and never leaves. docs/proofs/vanishing.md bounds the error."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsde.intervals.box import Box
+from jaxsde.symbolic.arrays import as_array, exp, maximum, minimum, where
+from jaxsde.symbolic.graph import Scalar, Substitution, apply, is_zero
+from jaxsde.walk.structure.coordinates import Coordinates
+from jaxsde.walk.structure.levels import Level, find_levels
+
+NEGLIGIBLE = 2.0**-53  # about the chance that an absorbed path would have come back
+# A level other than zero cannot be approached beyond its own rounding.
+ROUNDING, TOLERATED = 2.0**-40, 2.0**-30
+
+
+class Trap(NamedTuple):
+    """One side of an absorbing level. Expressions are in the walk's coordinates."""
+
+    coordinate: int
+    value: Scalar  # of the user's coordinate
+    place: Scalar  # of the walk's
+    is_absorbing: Scalar
+    is_near: Scalar
+    held: list[int]  # the coordinates that stop for good there, itself among them
+
+
+def find_traps(coordinates: Coordinates) -> list[Trap]:
+    traps = [_trap(coordinates, level) for level in find_levels(coordinates.reduced)]
+    return [trap for trap in traps if trap]
+
+
+def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
+    equation, stated, i = coordinates.reduced, coordinates.stated, level.coordinate
+    x, held = equation.position[i], _held(coordinates, level)
+    start = coordinates.hold(abs(x - level.value))
+    span = minimum(maximum(start, abs(level.value)) / 16, level.extent)
+    box = _everywhere(coordinates, level, held, span)
+    slope = box(stated.calculus.partial(level.drift, level.distance))
+    on_level = box(Substitution([(level.distance, 0.0)])(level.drift)).magnitude
+    stays = on_level <= 2.0**-900 + 2.0**-48 * abs(level.value) * minimum(slope.magnitude, 1e6)
+    is_absorbing = stays & (level.power > 0) & (level.power < 1)
+    if is_zero(level.value) and not is_zero(sign := coordinates.charts.signs[i]):
+        is_absorbing = is_absorbing & (sign * level.side > 0)
+    if stated.facts.holds(is_absorbing) is False:
+        return None
+
+    # From a distance u the path gets as far as `reach` with probability at most e u / reach.
+    growth, gap = maximum(slope.upper, 0.0), 1 - level.power
+    by_time = span * exp(-growth * stated.settings.horizon)
+    by_noise = apply("div", box(level.strength).lower * gap, growth) ** apply("div", 0.5, gap)
+    reach = maximum(by_time, where(by_noise > 0, minimum(by_noise, span), 0.0))
+    near = maximum(NEGLIGIBLE * reach, minimum(ROUNDING * abs(level.value), TOLERATED * reach))
+    distance = level.side * (x - level.value)
+    is_near = is_absorbing & (distance >= 0) & ((distance <= near) | (distance <= 0))
+    place = Substitution([(x, level.value)])(coordinates.charts.forward[i])
+    conditions = map(coordinates.flatten, (is_absorbing, is_near))
+    return Trap(i, level.value, place, *conditions, held)
+
+
+def _held(coordinates: Coordinates, level: Level) -> list[int]:
+    """The coordinates whose drift and noise vanish once this one is on the level."""
+    equation = coordinates.reduced
+    on_level = Substitution([(equation.position[level.coordinate], level.value)])
+    rows = np.column_stack([equation.drift, equation.noise])
+    return [
+        j
+        for j, row in enumerate(rows)
+        if j == level.coordinate or all(is_zero(on_level(entry)) for entry in row)
+    ]
+
+
+def _everywhere(coordinates: Coordinates, level: Level, held: list[int], span: Scalar) -> Box:
+    """All times, distances up to `span`, and every value of what will still move."""
+    equation, settings = coordinates.reduced, coordinates.stated.settings
+    times = settings.start_time, settings.start_time + settings.horizon
+    sides = [(equation.time, *times), (level.distance, 0.0, span)]
+    for j, (x, sign) in enumerate(zip(equation.position, coordinates.charts.signs, strict=True)):
+        if j not in held:
+            ends = where(as_array([sign > 0, sign < 0]), 0.0, as_array([-math.inf, math.inf]))
+            sides.append((x, *ends))
+    return Box(sides, infinite_ends=True)
