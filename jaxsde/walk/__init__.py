@@ -8,6 +8,7 @@ from jaxsde.method import Method, Outcome, Request
 from jaxsde.walk.driver import Run
 from jaxsde.walk.goals import Exit, ExitFrom, Goal
 from jaxsde.walk.plan import Options, make_plan
+from jaxsde.walk.steps.linear import draw_linear
 from jaxsde.walk.structure.sources import trace_sources
 
 __all__ = ["Walk"]
@@ -44,7 +45,8 @@ class Walk(Method):
         as_count("max_steps", self.max_steps, 1, 2**31 - 1)
 
     def draw(self, request: Request) -> Outcome:
-        return start_run(self, request).outcome()
+        is_short = self.shortcuts and len(request.ts) <= self.max_steps
+        return (is_short and draw_linear(request)) or start_run(self, request).outcome()
 
 
 def start_run(

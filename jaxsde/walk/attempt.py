@@ -48,6 +48,8 @@ class Signals(NamedTuple):
 
 def needs_of(course: Course) -> Needs:
     normals, exponentials, uniforms = course.ball.needs if course.ball else (0, 0, 0)
+    if course.leap and Leaping(course, course.leap).is_inline:  # it never meets a ball
+        normals = course.leap.drawn
     return Needs(normals, exponentials + bool(course.jumps), uniforms + bool(course.jumps))
 
 
@@ -187,6 +189,8 @@ class _Turn:
                 is_closed = prospect.is_wanted & prospect.fits & (walker.pending.window <= 0)
                 yield is_closed, walker.counted(pending=opened)
             leaps = walker._replace(halt=self.signals.leap, leap=prospect.duration)
+            if leaping.is_inline:
+                leaps = leaping.taken(self.leg, walker, prospect.duration, self.variates)
             yield prospect.is_wanted & prospect.fits, leaps
             if prospect.fits is not True:
                 is_short = prospect.is_wanted & (walker.span < self.instant / 8)

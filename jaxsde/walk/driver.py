@@ -13,6 +13,7 @@ from jaxsde.runtime import lanes, running
 from jaxsde.runtime.devices import aligned_zeros
 from jaxsde.status import Status
 from jaxsde.walk.failure.diagnosis import explain
+from jaxsde.walk.failure.gradients import not_differentiable
 from jaxsde.walk.goals import Goal
 from jaxsde.walk.plan import Plan
 from jaxsde.walk.state import ENDLESS, Leg
@@ -27,20 +28,6 @@ class Ending(NamedTuple):
     time: Any  # since t0
     state: Any
     tally: Any
-
-
-@jax.custom_jvp
-def _not_differentiable(value: jax.Array) -> jax.Array:
-    return value
-
-
-@_not_differentiable.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "jaxsde cannot differentiate through its draws: they come from rejection sampling, so a "
-        "pathwise gradient would be wrong. Differentiate a function of the finished draws, use "
-        "a likelihood-ratio estimator, or wrap x0, ts and args in jax.lax.stop_gradient."
-    )
 
 
 @dataclasses.dataclass
@@ -72,7 +59,7 @@ class Run:
         if self.sources.landings:
             extra = jax.tree.leaves(request.model), [x.captured for x in self.sources.landings]
         if self.traced:
-            parts, stages, extra = jax.tree.map(_not_differentiable, (parts, stages, extra))
+            parts, stages, extra = jax.tree.map(not_differentiable, (parts, stages, extra))
         items = request.first, request.count
         self.task = running.Task(self.plan.job, parts, key, stages, *items, extra)
 

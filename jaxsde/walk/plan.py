@@ -117,8 +117,9 @@ def _lay_out(course: Course, sources: Sources, options: Options) -> Plan:
     def program(outputs: Any, *more: Scalar) -> Program:
         return Program(parameters, [*lane, *more], rows(outputs))
 
+    leaping = Leaping(course, course.leap) if course.leap else None
     asides: list[Aside | None] = [
-        Leaping(course, course.leap) if course.leap else None,
+        None if not leaping or leaping.is_inline else leaping,
         Sliver(course) if _may_need_slivers(course) else None,
         Landing(course, sources.landings) if sources.landings else None,
     ]

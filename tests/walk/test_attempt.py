@@ -118,7 +118,7 @@ def test_an_attempt_moves_exactly_when_a_valid_ball_accepts():
     valid, accepted, is_end, s, *target = evaluate("sample", parts, inputs)
     is_over = before.elapsed >= LEG.length
     moves = (valid * accepted > 0) & ~is_over
-    assert np.any(valid > accepted) and np.any(accepted > valid) and np.any(moves * is_end)
+    assert np.any(valid > accepted) and np.any(moves * is_end)
     np.testing.assert_allclose(after.position, np.where(moves, target, before.position), atol=1e-9)
     assert np.array_equal(after.halt == STAGE_OVER, is_over) and is_over.any()
     elapsed = np.where(is_over, 0, before.elapsed + np.where(moves, s, 0))

@@ -72,7 +72,7 @@ class Leap(Protocol):
         """Lower and upper bounds on the position throughout, if this kind of leap has them."""
 
     def given(self, here: Here, duration: Scalar) -> list[Scalar]:
-        """The numbers that `draw` needs."""
+        """The numbers that `draw` needs. If none, it draws normals, as the hot loop can."""
 
     def draw(self, keys: Any, given: list[jax.Array], active: jax.Array) -> list[jax.Array]:
         """The random part, in JAX on lanes. `keys` is a fresh pair of Threefry words per lane.

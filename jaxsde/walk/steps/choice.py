@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.graph import joint_mask
-from jaxsde.walk.steps import Leap
+from jaxsde.walk.steps import Here, Leap
 from jaxsde.walk.steps.ball import BallStep
+from jaxsde.walk.steps.linear import find_linear_leap
 from jaxsde.walk.steps.root import find_root_leap
 from jaxsde.walk.steps.still import StillStep
 from jaxsde.walk.structure.model import Model
@@ -24,14 +25,21 @@ def find_steps(model: Model, shortcuts: bool, confines: bool) -> Steps:
         return Steps(model, None, StillStep(model), None)
     rates = model.rewritten(as_array(list(model.stated.rates.values())))
     in_boxes = confines or bool(model.stated.margins) or bool(joint_mask(rates) & model.space)
-    leap: Leap | None = find_root_leap(model, in_boxes=in_boxes) if shortcuts else None
+    leap: Leap | None = None
+    if shortcuts:
+        leap = find_linear_leap(model) or find_root_leap(model, in_boxes=in_boxes)
     if leap and leap.is_always_taken and not in_boxes:
         return Steps(model, leap, None, None)
     if not leap:
         model = model.absorbing()
     try:
-        return Steps(model, leap, BallStep(model), None)
+        # Where a leap would always be taken, a ball's box is the tighter.
+        return Steps(model, None if leap and leap.is_always_taken else leap, BallStep(model), None)
     except ValueError as refusal:
-        if not leap:
+        if not leap or (in_boxes and leap.box(_anywhere(model), 1.0) is None):
             raise
         return Steps(model, leap, None, refusal)
+
+
+def _anywhere(model: Model) -> Here:
+    return Here(model.time, 1.0, model.position)

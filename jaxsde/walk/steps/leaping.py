@@ -27,6 +27,8 @@ class Prospect(NamedTuple):
 class Leaping:
     def __init__(self, course: Course, leap: Leap) -> None:
         self.course, self.leap, self.answers = course, leap, leap.drawn
+        anywhere = Here(course.model.time, 1.0, course.model.position)
+        self.is_inline = not leap.given(anywhere, course.model.graph.variable())
 
     def prospect(self, here: Here, walker: Walker, offered: Scalar, forced: Scalar) -> Prospect:
         course, model = self.course, self.course.model
@@ -59,7 +61,10 @@ class Leaping:
         return self.leap.draw(keys, given, active)
 
     def settle(self, leg: Leg, walker: Walker, drawn: np.ndarray) -> Walker:
+        return self.taken(leg, walker, walker.leap, drawn)
+
+    def taken(self, leg: Leg, walker: Walker, s: Scalar, drawn: np.ndarray) -> Walker:
         here = leg.here(walker)
-        box = self._box(here, walker.leap) if len(walker.tally) else None
-        target = self.leap.target(here, walker.leap, drawn)
-        return self.course.advanced(leg, walker, walker.leap, target, box)
+        box = self._box(here, s) if len(walker.tally) else None
+        target = self.leap.target(here, s, drawn)
+        return self.course.advanced(leg, walker, s, target, box)
