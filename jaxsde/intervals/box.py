@@ -3,10 +3,13 @@
 import math
 from collections.abc import Iterable
 
+from jaxsde.intervals import piecewise
+from jaxsde.intervals.extremes import enclose_lookup
 from jaxsde.intervals.rules import DOMAINS, Range, excludes_zero, is_whole, rules
 from jaxsde.symbolic.algebra import Simplifier
-from jaxsde.symbolic.arrays import every, is_finite, negation
+from jaxsde.symbolic.arrays import every, is_finite, negation, where
 from jaxsde.symbolic.graph import (
+    FLAT,
     Node,
     Pass,
     Scalar,
@@ -16,6 +19,7 @@ from jaxsde.symbolic.graph import (
     joint_mask,
     mask_of,
 )
+from jaxsde.symbolic.pieces import Piecewise
 
 
 class Box(Pass):
@@ -30,6 +34,7 @@ class Box(Pass):
         self.results = {variable: Range(lower, upper) for variable, lower, upper in sides}
         self.mask = joint_mask(self.results)
         self.rules = rules(infinite_ends)
+        self._plateaus = _Plateaus(self)
 
     def enters(self, value: Scalar) -> bool:
         return bool(mask_of(value) & self.mask)
@@ -38,12 +43,50 @@ class Box(Pass):
         return Range(value, value)
 
     def visit(self, node: Node, *inputs: Range) -> Range:
-        return self.rules[node.operation](*inputs)
+        operation = node.operation
+        if isinstance(operation, Piecewise):
+            return piecewise.enclose_piecewise(self.rules, operation, *inputs)
+        if operation in FLAT:
+            inputs = tuple(map(self._unrounded, node.inputs, inputs))
+        return (enclose_lookup if operation == "lookup" else self.rules[operation])(*inputs)
+
+    def _unrounded(self, value: Scalar, ends: Range) -> Range:
+        """A step function sits on a tie for whole stretches, so rounding must not blur it."""
+        if not self._plateaus.enters(value) or value.sloped & self.mask:
+            return ends
+        is_level, height = self._plateaus(value)
+        return Range(*(where(is_level, height, end) for end in ends))
 
     def is_smooth(self, values: Iterable[Scalar], in_variables: int = 0) -> Scalar:
-        """Whether all are defined and continuous, with no kink across the masked variables."""
+        """Whether all are defined and continuous, with no kink across the masked variables.
+
+        Across a spline's knot, the third derivative is bounded but jumps. The fourth has no bound.
+        """
         smooth = _Smoothness(self, in_variables)
         return every([smooth(value) for value in values])
+
+
+class _Plateaus(Pass):
+    """For a step function: whether it is constant on the box, and if so its float64 value."""
+
+    def __init__(self, box: Box) -> None:
+        super().__init__()
+        self.box = box
+
+    def enters(self, value: Scalar) -> bool:
+        return self.box.enters(value) and value.operation not in FLAT
+
+    def leaf(self, value: Scalar) -> tuple[Scalar, Scalar]:
+        if not self.box.enters(value):
+            return True, value
+        lower, upper = self.box(value)
+        return lower | negation(upper) if value.is_logical else upper <= lower, lower
+
+    def visit(self, node: Node, *inputs: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        levels, heights = zip(*inputs, strict=True)
+        if node.operation == "select":
+            return _switch(self.box(node.inputs[0]), levels[1], levels[2]), where(*heights)
+        return every(levels), apply(node.operation, *heights)
 
 
 class _Smoothness(Pass):
@@ -65,7 +108,7 @@ class _Smoothness(Pass):
         kinks_allowed = not node.mask & self.in_variables
         if operation == "shift":
             return True
-        if operation in ("floor", "sign"):  # constant on the box, whatever its input does there
+        if operation in FLAT and not node.is_logical:  # constant, whatever its input does there
             return self.box(node).upper <= self.box(node).lower
         if operation == "select":
             condition = node.inputs[0]
@@ -83,6 +126,12 @@ class _Smoothness(Pass):
     def own(self, node: Node, kinks_allowed: bool) -> Scalar:
         """Whether the operation is smooth on the ranges of its inputs."""
         operation, box = node.operation, self.box
+        if isinstance(operation, Piecewise):
+            needed = [
+                2 * bool(x.mask & self.in_variables) if self.enters(x) else None
+                for x in node.inputs
+            ]
+            return piecewise.is_smooth(operation, list(map(box, node.inputs)), needed)
         if operation in DOMAINS:
             (least, most), x = DOMAINS[operation], box(node.inputs[0])
             if operation == "sqrt" and kinks_allowed:
@@ -104,7 +153,7 @@ class _Smoothness(Pass):
         return True
 
 
-def _switch(condition: Range, yes: Scalar, no: Scalar, may_straddle: Scalar) -> Scalar:
+def _switch(condition: Range, yes: Scalar, no: Scalar, may_straddle: Scalar = False) -> Scalar:
     certain, possible = condition
     return (certain & yes) | (negation(possible) & no) | (may_straddle & yes & no)
 

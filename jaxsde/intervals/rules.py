@@ -62,7 +62,7 @@ def _outward_at_any_size(lower: Scalar, upper: Scalar, error: float) -> Range:
     return Range(maximum(lower - TINY, 0.0), upper)
 
 
-def _only_if(condition: Scalar, x: Range) -> Range:
+def only_if(condition: Scalar, x: Range) -> Range:
     return Range(*(where(condition, end, math.nan) for end in x))
 
 
@@ -104,7 +104,7 @@ def excludes_zero(x: Range) -> Scalar:
 
 
 def _reciprocal(x: Range) -> Range:
-    return _only_if(excludes_zero(x), Range(*(apply("div", 1.0, end) for end in x[::-1])))
+    return only_if(excludes_zero(x), Range(*(apply("div", 1.0, end) for end in x[::-1])))
 
 
 def _monotone(name: str, rising: bool = True) -> Rule:
@@ -113,7 +113,7 @@ def _monotone(name: str, rising: bool = True) -> Rule:
         if name not in DOMAINS:
             return ends
         least, most = DOMAINS[name]  # one end outside the domain spoils both
-        return _only_if((x.lower >= least) & (most == math.inf or x.upper <= most), ends)
+        return only_if((x.lower >= least) & (most == math.inf or x.upper <= most), ends)
 
     return rule
 
@@ -142,7 +142,7 @@ def _wave(name: str, peak: float) -> Rule:
 
 def _tangent(x: Range) -> Range:
     start, last_pole = _turns(x, math.pi / 2, math.pi)
-    return _only_if(last_pole < start, _monotone("tan")(x))
+    return only_if(last_pole < start, _monotone("tan")(x))
 
 
 def is_whole(value: Scalar) -> Scalar:
@@ -157,12 +157,21 @@ def _power(x: Range, y: Range) -> Range:
         allowed = allowed | (is_whole(y.lower) & ((y.lower >= 0) | (x.upper < 0)))
         nearest_zero = minimum(maximum(x.lower, 0.0), x.upper)
         corners.append(apply("pow", nearest_zero, y.lower))
-    return _only_if(allowed, _hull(corners))
+    return only_if(allowed, _hull(corners))
 
 
 def _angle(y: Range, x: Range) -> Range:
     corners = [apply("atan2", height, width) for height in y for width in x]
-    return _only_if((x.lower > 0) | excludes_zero(y), _hull(corners))
+    return only_if((x.lower > 0) | excludes_zero(y), _hull(corners))
+
+
+def _remainder(x: Range, y: Range) -> Range:
+    """Exact for two points. Otherwise it has the sign of x, and is smaller than y."""
+    exact, are_points = apply("rem", x.lower, y.lower), (x.upper <= x.lower) & (y.upper <= y.lower)
+    hull = Range(
+        maximum(minimum(x.lower, 0.0), -y.magnitude), minimum(maximum(x.upper, 0.0), y.magnitude)
+    )
+    return only_if(excludes_zero(y), Range(*(where(are_points, exact, end) for end in hull)))
 
 
 def _select(condition: Range, yes: Range, no: Range) -> Range:
@@ -225,6 +234,8 @@ _FINISHED: dict[str, Rule] = {
     "sin": _wave("sin", math.pi / 2),
     "cos": _wave("cos", 0.0),
     **{name: _endwise(name) for name in ("max", "min", "floor", "sign", "and", "or")},
+    **{name: _endwise(name) for name in ("search_left", "search_right")},
+    "rem": _remainder,
     "select": _select,
     "lt": _less,
     "le": lambda x, y: _not(_less(y, x)),

@@ -15,7 +15,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxsde.symbolic.graph import LOGICAL, Node, Scalar, is_node
 
-_WAVES = {"sin", "cos", "tan"}  # XLA would copy these too, but each is a library call
+# XLA would copy these too, but each is a library call or a long chain.
+_DEAR = {"sin", "cos", "tan", "rem", "search_left", "search_right", "lookup"}
 _CHEAP = LOGICAL | {"add", "sub", "mul", "neg", "square", "abs", "max", "min", "select", "floor"}
 KERNEL_COST = 40  # in cheap operations
 
@@ -94,7 +95,7 @@ def choose_pins(nodes: Sequence[Node], outputs: Sequence[Scalar]) -> set[Node]:
     upstream: dict[Node, int] = {}
     for _ in range(4):
         upstream = prune(pins, count_copies(pins, upstream))
-    return {node for node in pins if node.operation in _CHEAP | _WAVES}
+    return {node for node in pins if node.operation in _CHEAP | _DEAR}
 
 
 def _is_stored(node: Node, copies: int, upstream: int) -> bool:

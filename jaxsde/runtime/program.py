@@ -11,7 +11,9 @@ import numpy as np
 from jaxsde.runtime.fusion import choose_pins, pin
 from jaxsde.runtime.machine import Machine
 from jaxsde.symbolic.evaluation import Schedule, bind, in_jax
-from jaxsde.symbolic.graph import Node, Scalar, ancestors, is_node
+from jaxsde.symbolic.graph import Node, Scalar, ancestors, in_simple_terms, is_node
+from jaxsde.symbolic.memory import Stored
+from jaxsde.symbolic.tables import is_table, size_of, starts_of
 
 # Compile time grows faster than the program; beyond this many operations it is interpreted.
 MOST_COMPILED = 8000
@@ -23,30 +25,55 @@ class Program:
     def __init__(
         self, parameters: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Scalar]
     ) -> None:
-        self.parameters, self.inputs, self.outputs = list(parameters), list(inputs), list(outputs)
-        varying = [node for node in ancestors(self.outputs, set(inputs)) if node.mask]
+        self.parameters, self.inputs = list(parameters), list(inputs)
+        self.outputs, nodes = in_simple_terms(outputs, set(inputs))
+        varying = [node for node in nodes if node.mask]
         used = [*self.outputs, *(value for node in varying for value in node.inputs)]
         self.hoisted = list(dict.fromkeys(x for x in used if is_node(x) and not x.mask))
         self.operations, self.size = varying, len(varying)
+        self._starts = starts_of(self.hoisted)
 
     @property
     def is_interpreted(self) -> bool:
         return self.size > MOST_COMPILED
 
     def constants(self, numbers: Any) -> Any:
-        """The hoisted values, from the parameters' numbers."""
+        """From the parameters' numbers: one entry per hoisted value, then the tables among them."""
         if not isinstance(numbers, jax.core.Tracer):
-            return np.array(self._before.in_numpy(bind(self.parameters, numbers)), np.float64)
-        nodes = ancestors(self.hoisted)
-        if len(nodes) > 200 and all(node.operation != "call" for node in nodes):
-            return Machine([], self.parameters, self.hoisted)(np.zeros(0), numbers[:, None])[:, 0]
-        values = in_jax(self.hoisted, bind(self.parameters, numbers))
+            values = self._before.in_numpy(bind(self.parameters, numbers))
+            known = dict(zip(self.hoisted, values, strict=True))
+            scalars = np.array([self._starts.get(x, known[x]) for x in self.hoisted], np.float64)
+            return np.concatenate([scalars, *(known[table] for table in self._starts)])
+        tables: dict[Node, Any] = {}
+        for node in filter(is_table, ancestors(self.hoisted)):
+            if node.operation == "table":
+                tables[node] = self._traced(node.inputs, numbers, tables, most_compiled=0)
+            else:
+                tables[node] = node.inputs[0](*(tables[x] for x in node.inputs[1:]))
+        outputs = [float(self._starts[x]) if x in self._starts else x for x in self.hoisted]
+        scalars = self._traced(outputs, numbers, tables, most_compiled=200)
+        return jnp.concatenate([scalars, *(tables[table] for table in self._starts)])
+
+    def _traced(
+        self, outputs: Sequence[Scalar], numbers: Any, tables: dict[Node, Any], most_compiled: int
+    ) -> Any:
+        """A vector of values that depend on the parameters, and on tables that are known."""
+        nodes = ancestors(outputs, tables)
+        if len(nodes) > most_compiled and all(node.operation != "call" for node in nodes):
+            read = list(dict.fromkeys(x for node in nodes for x in node.inputs if is_table(x)))
+            starts = np.array(list(starts_of(read).values()), np.float64)
+            shared = jnp.concatenate([starts, *(tables[table] for table in read)])
+            return Machine(read, self.parameters, outputs)(shared, numbers[:, None])[:, 0]
+        needed = set(nodes)
+        known = {x: numbers[index] for index, x in enumerate(self.parameters) if x in needed}
+        values = in_jax(outputs, known | tables)
         return jnp.array([jnp.asarray(value).astype(jnp.float64) for value in values], jnp.float64)
 
     def _known(self, constants: Any, rows: Any) -> dict[Node, Any]:
         known = bind(self.hoisted, constants)
         logical = {node: value > 0.5 for node, value in known.items() if node.is_logical}
-        return known | logical | bind(self.inputs, rows)
+        tables = {x: Stored(constants, start, size_of(x)) for x, start in self._starts.items()}
+        return known | logical | tables | bind(self.inputs, rows)
 
     def in_numpy(self, constants: Any, rows: Any) -> np.ndarray:
         """One row of lanes per output, from one per input, without compiling."""
@@ -77,7 +104,8 @@ class Program:
             return list(self._machine(constants, jnp.stack(list(rows))))
         shape = rows[0].shape
         known = self._known(constants, rows)
-        known.update({node: jnp.broadcast_to(known[node], shape) for node in self.hoisted})
+        scalars = (node for node in self.hoisted if node not in self._starts)
+        known.update({node: jnp.broadcast_to(known[node], shape) for node in scalars})
         pins = () if one is None else choose_pins(self.operations, self.outputs)
         for node in self.operations:
             (value,) = in_jax([node], {x: known[x] for x in node.inputs if is_node(x)})

@@ -3,12 +3,51 @@
 from typing import Any
 
 from jaxsde.symbolic.arrays import combine, total
-from jaxsde.symbolic.graph import Node, Pass, Scalar, apply, is_node, is_zero, mask_of
+from jaxsde.symbolic.graph import (
+    FLAT,
+    Composite,
+    Node,
+    Pass,
+    Scalar,
+    apply,
+    is_node,
+    is_zero,
+    mask_of,
+)
 
 Monomial = tuple[tuple[Any, float], ...]  # (base, exponent) pairs, oldest base first
 Terms = dict[Monomial, Scalar]  # coefficients depend on parameters alone
 
 _MOST_TERMS = 8  # larger sums and products stay whole, so that their users share them
+# Regrouping factors changes the sizes that are met on the way: (s / x)^36 is near 1 where s^36
+# underflows. Up to this degree, quantities from 1e-30 to 1e30 stay within float64's range.
+_HIGHEST_DEGREE = 8
+
+
+class _Degree(Pass):
+    """Roughly, the power to which an expression raises the units of its variables."""
+
+    def leaf(self, value: Scalar) -> float:
+        return 0.0
+
+    def visit(self, node: Node, *inputs: float) -> float:
+        match node.operation:
+            case "add" | "sub" | "neg" | "abs" | "max" | "min" | "select":
+                return max(inputs)
+            case "mul" | "div":
+                return sum(inputs)
+            case "square" | "sqrt":
+                return inputs[0] * (2 if node.operation == "square" else 0.5)
+            case "pow" if not is_node(node.inputs[1]):
+                return inputs[0] * abs(node.inputs[1])
+        return 1.0
+
+    def of(self, monomial: Monomial) -> float:
+        return sum(self(base) * abs(exponent) for base, exponent in monomial)
+
+
+def _is_modest(scale: Scalar) -> bool:
+    return not is_node(scale) and 1e-20 < abs(scale) < 1e20
 
 
 class _Collector(Pass):
@@ -16,7 +55,7 @@ class _Collector(Pass):
 
     def __init__(self, fixed: int) -> None:
         super().__init__()
-        self.moving = ~fixed
+        self.moving, self.degree = ~fixed, _Degree()
         self.built: dict[int, tuple[Terms, Scalar]] = {}
 
     def enters(self, value: Scalar) -> bool:
@@ -29,9 +68,10 @@ class _Collector(Pass):
         return {((value, 1.0),): 1.0} if self.enters(value) else self.leaf(value)
 
     def visit(self, node: Node, *inputs: Terms) -> Terms:
+        # A step must see its input as written, since rounding decides a tie. So must a table.
+        if not inputs or node.operation in FLAT or isinstance(node.operation, Composite):
+            return self.atom(node)
         match node.operation:
-            case "variable":
-                return self.atom(node)
             case "add":
                 return self.sum(*inputs)
             case "sub":
@@ -63,15 +103,25 @@ class _Collector(Pass):
         for base, exponent in second:
             exponents[base] = exponents.get(base, 0.0) + exponent
         pairs = [pair for pair in exponents.items() if pair[1]]
-        return {tuple(sorted(pairs, key=lambda pair: pair[0].serial)): scale * other_scale}
+        monomial = tuple(sorted(pairs, key=lambda pair: pair[0].serial))
+        if self.may_regroup(monomial, scale * other_scale, first, second):
+            return {monomial: scale * other_scale}
+        return self.atom(self.build(left) * self.build(right))
 
     def power(self, terms: Terms, exponent: float) -> Terms:
         monomial, scale = self.single(terms)
         # (x^2)^(1/2) is not x, so a fractional power enters only where every base is positive.
         if exponent.is_integer() or all(base.non_negative for base, _ in monomial):
             powers = tuple((base, inner * exponent) for base, inner in monomial)
-            return {powers: apply("pow", scale, exponent)}
+            if self.may_regroup(powers, apply("pow", scale, exponent), monomial):
+                return {powers: apply("pow", scale, exponent)}
         return {((self.build(terms), exponent),): 1.0}
+
+    def may_regroup(self, monomial: Monomial, scale: Scalar, *parts: Monomial) -> bool:
+        """Whether the monomial, made from those parts, can be computed apart from its scale."""
+        if len(monomial) <= 1 and _is_modest(scale):
+            return True
+        return self.degree.of(monomial) <= max(_HIGHEST_DEGREE, *map(self.degree.of, parts))
 
     def small(self, terms: Terms) -> Terms:
         return terms if len(terms) <= _MOST_TERMS else self.atom(self.build(terms))
@@ -129,11 +179,19 @@ class Factoring(Pass):
         return 0.0, value
 
     def common(self, *factored: tuple[float, Scalar]) -> tuple[float, list[Scalar]]:
-        """The largest power that divides all of them, and what is left of each."""
+        """The largest power that divides all, unless very negative, and what is left of each."""
         least = min((power for power, rest in factored if not is_zero(rest)), default=0.0)
+        least = max(least, -_HIGHEST_DEGREE / 2)
         return least, [rest * self.variable ** (power - least) for power, rest in factored]
 
     def visit(self, node: Node, *inputs: tuple[float, Scalar]) -> tuple[float, Scalar]:
+        power, rest = self.split(node, *inputs)
+        # As in the simplifier: the rest of (s / u)^36 would be s^36.
+        return (
+            (power, rest) if abs(power) <= _HIGHEST_DEGREE / 2 or _is_modest(rest) else (0.0, node)
+        )
+
+    def split(self, node: Node, *inputs: tuple[float, Scalar]) -> tuple[float, Scalar]:
         operation, (power, rest) = node.operation, inputs[0]
         match operation:
             case "add" | "sub" | "max" | "min" | "neg" | "abs":

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxsde.symbolic.algebra import Simplifier
 from jaxsde.symbolic.arrays import as_array, maximum, minimum, total, zeros
-from jaxsde.symbolic.graph import LOGICAL, Node, Pass, Scalar, apply, is_node, is_zero, mask_of
+from jaxsde.symbolic.graph import FLAT, Node, Pass, Scalar, apply, is_node, is_zero, mask_of
+from jaxsde.symbolic.pieces import Piecewise
 
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -42,7 +43,6 @@ _SLOPES: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
     "softplus": lambda x, y: apply("logistic", x),
     "abs": lambda x, y: apply("select", x < 0, -1.0, 1.0),
 }
-_FLAT = LOGICAL | {"sign", "floor", "shift"}
 
 
 class Derivative(Pass):
@@ -60,8 +60,11 @@ class Derivative(Pass):
 
     def visit(self, node: Node, *slopes: Scalar) -> Scalar:
         operation = node.operation
-        if operation in _FLAT:
+        if operation in FLAT or operation == "shift":
             return 0.0
+        if isinstance(operation, Piecewise):
+            moving = [(axis, slope) for axis, slope in enumerate(slopes) if not is_zero(slope)]
+            return total([apply(operation.along(i), *node.inputs) * slope for i, slope in moving])
         if operation == "sqrt" and (parts := _squared_parts(node.inputs[0])):
             return total(
                 [_cosine(part * scale, node) * scale * self(part) for scale, part in parts]

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxsde.symbolic.origins import library_name
+from jaxsde.symbolic.origins import body_of, library_name
 
-# Only the body of a function with a custom derivative is read. Its rules are new in each trace.
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
-_BODY = ("call_jaxpr", "num_consts")
+# Only the body of a function with custom rules is read. Its rules are new in each trace.
+_CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
 # JAX reuses the jaxprs of its own functions, so most are described once.
 _described: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -52,7 +51,7 @@ class Content:
         for equation in jaxpr.eqns:
             options = equation.params
             if equation.primitive.name in _CUSTOM:
-                options = {name: options[name] for name in _BODY}
+                options = {"body": body_of(equation)}
             parts += [equation.primitive, library_name(equation), self._describe(options)]
             parts += [tuple(map(read, equation.invars)), tuple(map(define, equation.outvars))]
         self._parts = (*parts, tuple(map(read, jaxpr.outvars)))

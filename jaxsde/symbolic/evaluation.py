@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Node, Scalar, ancestors
+from jaxsde.symbolic import memory
+from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Node, Scalar, in_simple_terms
 
 _OPAQUE: dict[str, Callable[..., Any]] = {
     "call": lambda call, *numbers: call(*numbers),
     "item": operator.getitem,
+    "table": memory.collect,
+    "recipe": lambda recipe, *tables: recipe(*tables),
 }
 _NUMPY = NUMPY_OPERATIONS | _OPAQUE
 JAX_OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -24,6 +27,7 @@ JAX_OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": lax.bitwise_or,
     "not": lax.bitwise_not,
     "shift": lambda x: x,
+    **memory.operations(jnp),
     "softplus": lambda x: jnp.logaddexp(x, 0.0),
     "select": lambda which, *cases: lax.select(which, *jnp.broadcast_arrays(which, *cases)[1:]),
 }
@@ -33,8 +37,7 @@ class Schedule:
     """The steps from `known` nodes to `outputs`, put in order once to be run many times."""
 
     def __init__(self, outputs: Iterable[Scalar], known: Container[Node]) -> None:
-        outputs = list(outputs)
-        order = ancestors(outputs, known)
+        outputs, order = in_simple_terms(outputs, known)
         # Every value has a slot: first the steps' results, then what the steps are given.
         slots = {node: slot for slot, node in enumerate(order)}
         self._given: list[Scalar] = []

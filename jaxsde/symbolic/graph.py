@@ -2,20 +2,27 @@
 
 import functools
 from collections.abc import Callable, Container, Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.special
 
+from jaxsde.symbolic import memory
+
 Scalar = Any  # a Node, a float or a bool
 
 MAX_NODES = 3_000_000
+TOO_LARGE = (
+    f"The model and its bounds need more than {MAX_NODES:,} scalar operations, which is the limit. "
+    "Use fewer dimensions, sparser coefficients or a smaller network."
+)
 
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
     "div": np.divide,
+    "rem": np.fmod,  # only of step functions, for which it must be exact
     "neg": np.negative,
     "square": np.square,
     "pow": np.power,
@@ -35,6 +42,7 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "erf": scipy.special.erf,
     "erfc": scipy.special.erfc,
     "erf_inv": scipy.special.erfinv,
+    **memory.operations(np),
     **{
         name: getattr(np, name)
         for name in (
@@ -45,14 +53,23 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     },
 }
 LOGICAL = frozenset(("lt", "le", "eq", "and", "or", "not"))
+STEPS = frozenset(("lt", "le", "eq", "floor", "sign", "search_left", "search_right"))
+FLAT = LOGICAL | STEPS | {"lookup", "rem"}  # constant between their jumps
 _COMMUTATIVE = frozenset(("add", "mul", "max", "min", "eq", "and", "or"))
 _NEVER_NEGATIVE = {"square", "abs", "sqrt", "exp", "cosh", "logistic", "softplus", "erfc"}
+
+
+class Composite(str):
+    """An operation that is computed by a formula in simpler ones, but bounded as a whole."""
+
+    def expand(self, *inputs: Scalar) -> Scalar:
+        raise NotImplementedError
 
 
 class Node:
     """One operation. Equal expressions are the same object, so common terms are shared."""
 
-    __slots__ = ("graph", "inputs", "mask", "non_negative", "operation", "serial")
+    __slots__ = ("graph", "inputs", "mask", "non_negative", "operation", "serial", "sloped")
 
     def __init__(
         self, graph: "Graph", operation: str, inputs: tuple[Any, ...], mask: int, non_negative: bool
@@ -61,13 +78,11 @@ class Node:
         self.operation = operation
         self.inputs = inputs
         self.mask = mask  # one bit per variable that it depends on; 0 for parameters alone
+        self.sloped = mask  # the same, without those in which it is a step function
         self.non_negative = non_negative
         self.serial = graph.size = graph.size + 1  # a node is younger than its inputs
         if self.serial > MAX_NODES:
-            raise ValueError(
-                f"The model and its bounds need more than {MAX_NODES:,} scalar operations, which "
-                "is the limit. Use fewer dimensions, sparser coefficients or a smaller network."
-            )
+            raise ValueError(TOO_LARGE)
 
     @property
     def is_logical(self) -> bool:
@@ -150,6 +165,8 @@ def is_operation(value: Scalar, *operations: str) -> bool:
 def apply(operation: str, *inputs: Scalar) -> Scalar:
     """The node for an operation, or something simpler with the same value."""
     nodes = [value for value in inputs if type(value) is Node]
+    if type(operation) is not str and not joint_mask(nodes):
+        return cast(Composite, operation).expand(*inputs)
     if not nodes:
         with np.errstate(all="ignore"):
             result = NUMPY_OPERATIONS[operation](*inputs)
@@ -169,6 +186,9 @@ def apply(operation: str, *inputs: Scalar) -> Scalar:
     if node is None:
         sign = _stays_non_negative(operation, inputs)
         node = graph.table[key] = Node(graph, operation, inputs, joint_mask(nodes), sign)
+        node.sloped = 0
+        for source in () if operation in FLAT else nodes:
+            node.sloped |= source.sloped
     return node
 
 
@@ -179,7 +199,9 @@ def _stays_non_negative(operation: str, inputs: tuple[Scalar, ...]) -> bool:
         return non_negative(inputs[0]) or non_negative(inputs[1])
     if operation == "select":  # a branch of NaN only marks where the value is undefined
         return all(non_negative(branch) or branch != branch for branch in inputs[1:])
-    return non_negative(inputs[0]) if operation == "pow" else operation in _NEVER_NEGATIVE
+    if operation in ("pow", "lookup"):
+        return non_negative(inputs[0])
+    return operation in _NEVER_NEGATIVE
 
 
 def _fold_sub(left: Scalar, right: Scalar) -> Scalar:
@@ -219,7 +241,23 @@ def _fold_pow(base: Scalar, exponent: Scalar) -> Scalar:
 
 def _fold_max(left: Scalar, right: Scalar) -> Scalar:
     settled = type(right) is not Node and (right == -np.inf or (right <= 0 and left.non_negative))
-    return left if settled or left is right else None
+    return left if settled or left is right else _fold_flag("max", left, right)
+
+
+def _fold_flag(operation: str, *inputs: Scalar) -> Scalar:
+    """See through a condition that was made a number, as `lax.cond` and `lax.switch` make it."""
+    flags = [value for value in inputs if type(value) is Node]
+    if len(flags) > 1 or flags[0].operation != "select" or any(map(is_node, flags[0].inputs[1:])):
+        return None
+    condition, *cases = flags[0].inputs
+    yes, no = (apply(operation, *(case if is_node(x) else x for x in inputs)) for case in cases)
+    if operation not in LOGICAL:
+        return apply("select", condition, yes, no)
+    return yes if yes == no else condition if yes else apply("not", condition)
+
+
+def _fold_min(left: Scalar, right: Scalar) -> Scalar:
+    return left if right in (left, np.inf) else _fold_flag("min", left, right)
 
 
 def _fold_equal(left: Scalar, right: Scalar) -> Scalar:
@@ -228,7 +266,7 @@ def _fold_equal(left: Scalar, right: Scalar) -> Scalar:
         if is_operation(extreme, "max", "min") and (others := _rivals(extreme, member)):
             tests = [x <= member if extreme.operation == "max" else member <= x for x in others]
             return functools.reduce(functools.partial(apply, "and"), tests)
-    return None
+    return _fold_flag("eq", left, right)
 
 
 def _rivals(extreme: Node, member: Scalar) -> list[Scalar]:
@@ -265,7 +303,9 @@ _FOLDS: dict[str, Callable[..., Scalar]] = {
     "div": _fold_div,
     "pow": _fold_pow,
     "max": _fold_max,
-    "min": lambda left, right: left if right in (left, np.inf) else None,
+    "min": _fold_min,
+    "lt": functools.partial(_fold_flag, "lt"),
+    "le": functools.partial(_fold_flag, "le"),
     "eq": _fold_equal,
     "select": _fold_select,
     "and": lambda left, right: left if right in (left, True) else None if is_node(right) else False,
@@ -287,6 +327,28 @@ def ancestors(values: Iterable[Scalar], known: Container[Node] = ()) -> list[Nod
             found.add(value)
             stack.extend(value.inputs)
     return sorted(found, key=lambda node: node.serial)
+
+
+def in_simple_terms(
+    values: Iterable[Scalar], known: Container[Node] = ()
+) -> tuple[list[Scalar], list[Node]]:
+    """The values with every `Composite` written out, and their `ancestors` then."""
+    values = list(values)
+    nodes = ancestors(values, known)
+    new: dict[Node, Scalar] = {}
+    for node in nodes:
+        is_composite = type(node.operation) is not str
+        if is_composite or (new and any(x in new for x in node.inputs)):
+            make = (
+                cast(Any, node.operation).expand
+                if is_composite
+                else functools.partial(apply, node.operation)
+            )
+            new[node] = make(*(new.get(x, x) for x in node.inputs))
+    if not new:
+        return values, nodes
+    values = [new.get(value, value) for value in values]
+    return values, ancestors(values, known)
 
 
 class Pass:

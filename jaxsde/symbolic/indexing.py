@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsde.symbolic import lookups
 from jaxsde.symbolic.arrays import as_array, elementwise
 from jaxsde.symbolic.graph import Scalar, is_node
 from jaxsde.symbolic.primitives import Rule, choose, for_type, is_logical
@@ -75,9 +76,18 @@ def _fits(shape: Sequence[int], sizes: Sequence[int], starts: Sequence[int]) -> 
     return all(0 <= i <= n - size for n, size, i in zip(shape, sizes, starts, strict=True))
 
 
-def _dynamic_slice(equation: Any, x: np.ndarray, *starts: np.ndarray) -> Any:
-    window = functools.partial(_window, x.shape, equation.params["slice_sizes"])
-    return _by_cases(equation, [start[()] for start in starts], x.shape, lambda at: x[window(at)])
+def _block(equation: Any, x: np.ndarray, starts: Sequence[Scalar], fill: Scalar = None) -> Any:
+    """The block at `starts`. One that sticks out is moved inside, unless there is a `fill`."""
+    sizes = equation.params["slice_sizes"]
+    if lookups.is_table_for(x, starts):
+        return lookups.block(x, sizes, starts, fill, is_logical(equation))
+
+    def block(at: list[int]) -> np.ndarray:
+        if fill is not None and not _fits(x.shape, sizes, at):
+            return np.full(sizes, fill, object)
+        return x[_window(x.shape, sizes, at)]
+
+    return _by_cases(equation, starts, x.shape, block)
 
 
 def _dynamic_update(equation: Any, x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> Any:
@@ -100,20 +110,14 @@ def _blocks(
 
 
 def _gather(equation: Any, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
-    fill = equation.params["fill_value"]
+    numbers, fill = equation.params["dimension_numbers"], equation.params["fill_value"]
     fill = bool(fill) if is_logical(equation) else math.nan if fill is None else float(fill)
-
-    def block(at: list[int]) -> np.ndarray:
-        if equation.params["mode"] == _Mode.FILL_OR_DROP and not _fits(x.shape, sizes, at):
-            return np.full(sizes, fill, object)
-        return x[_window(x.shape, sizes, at)]
-
+    fill = fill if equation.params["mode"] == _Mode.FILL_OR_DROP else None
     result = np.empty(equation.outvars[0].aval.shape, object)
     rows = np.moveaxis(result, numbers.offset_dims, range(-len(numbers.offset_dims), 0))
     batch = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     for row, starts in _blocks(indices, x.ndim, numbers.start_index_map, batch):
-        rows[row] = as_array(_by_cases(equation, starts, x.shape, block)).reshape(rows[row].shape)
+        rows[row] = as_array(_block(equation, x, starts, fill)).reshape(rows[row].shape)
     return result
 
 
@@ -165,7 +169,7 @@ RULES: dict[str, Rule] = {
     "concatenate": lambda equation, *xs: np.concatenate(xs, equation.params["dimension"]),
     "stack": lambda equation, *xs: np.stack(xs, equation.params["axis"]),
     "unstack": lambda equation, x: list(np.moveaxis(x, equation.params["axis"], 0)),
-    "dynamic_slice": _dynamic_slice,
+    "dynamic_slice": lambda equation, x, *starts: _block(equation, x, [i[()] for i in starts]),
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
     "scatter": _scatter(None),

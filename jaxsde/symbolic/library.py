@@ -1,17 +1,18 @@
 """JAX library functions that are smooth, but are written with branches for numerical safety."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.symbolic import arrays, matrices
+from jaxsde.symbolic import arrays, lookups, matrices
 from jaxsde.symbolic.arrays import each, elementwise
 from jaxsde.symbolic.graph import Scalar, apply, is_node, is_operation
-from jaxsde.symbolic.origins import body_of, library_name, source_of, written_in
+from jaxsde.symbolic.origins import source_of, written_in
 
 _ROOT_HALF, _LOG_TWO = math.sqrt(0.5), math.log(2)
 # Each subtracts a maximum that cancels out of its result.
@@ -33,17 +34,6 @@ cancelling_shift.defjvp(lambda xs, slopes: (cancelling_shift(xs[0]), jnp.zeros_l
 def is_cancelling_shift(equation: Any) -> bool:
     is_custom = equation.primitive.name == "custom_jvp_call"
     return is_custom and source_of(equation).startswith(f"cancelling_shift at {__file__}")
-
-
-def _interpolate(x: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> Any:
-    widths = np.diff(knots)
-    if not widths.size or any(not is_node(width) and width <= 0 for width in widths):
-        return None
-    # As a sum of ramps it has kinks; JAX's search for the right piece would look like jumps.
-    ramps = arrays.minimum(arrays.maximum(x[..., None], knots[:-1]), knots[1:]) - knots[:-1]
-    rising = arrays.where(elementwise("lt")(0.0, widths), widths, math.nan)
-    slopes = arrays.divide(np.diff(heights), rising)
-    return (heights[:1] + arrays.matmul(ramps.reshape(-1, len(widths)), slopes)).reshape(x.shape)
 
 
 def _normal_cdf(x: Scalar) -> Scalar:
@@ -78,12 +68,12 @@ def _sign_and_log_determinant(x: np.ndarray) -> list[Any]:
     return [elementwise("sign")(value), arrays.log(elementwise("abs")(value))]
 
 
-# Functions with a custom derivative, by name and numbers of inputs and outputs. Differentiating
-# leaves such a call whole, so only batching can have changed it.
-_ENTRYWISE: dict[tuple[str | None, int, int], Callable[..., Any]] = {
+# Functions of single entries, by name and numbers of inputs and outputs.
+ENTRYWISE: dict[tuple[str | None, int, int], Callable[..., Any]] = {
     ("logaddexp", 2, 1): _log_add_exp,
     ("logaddexp2", 2, 1): lambda x, y: _log_add_exp(x * _LOG_TWO, y * _LOG_TWO) / _LOG_TWO,
     ("_logit", 1, 1): lambda x: apply("log", x) - apply("log1p", -x),
+    ("hypot", 2, 1): _hypot,
     ("hypot", 2, 3): _hypot_with_slopes,
     ("_ndtr", 1, 1): _normal_cdf,
     ("log_ndtr", 1, 1): lambda x: apply("log", _normal_cdf(x)),
@@ -91,73 +81,38 @@ _ENTRYWISE: dict[tuple[str | None, int, int], Callable[..., Any]] = {
     ("exp_neg_sq", 1, 1): lambda x: apply("exp", -(x * x)),
     ("exp_neg_half_sq", 1, 1): lambda x: apply("exp", -0.5 * (x * x)),
 }
-# Other functions, each with a public one whose trace the call must equal.
-_WHOLE: dict[tuple[str | None, int], tuple[Callable[..., Any], Callable[..., Any]]] = {
-    ("hypot", 2): (jnp.hypot, lambda x, y: [each(_hypot, x, y)]),
-    ("_interp", 3): (jnp.interp, lambda *inputs: [_interpolate(*inputs)]),
-    **{
-        (name, 1): (jnp.linalg.det, lambda x: [_determinants(x)])
-        for name in ("_det", "_det_2x2", "_det_3x3")
-    },
-    ("_slogdet_lu", 1): (jnp.linalg.slogdet, _sign_and_log_determinant),
+
+
+class Whole(NamedTuple):
+    """A formula for a call whose trace equals that of a public function."""
+
+    original: Callable[..., Any]
+    formula: Callable[..., Any]
+    mapped: int = 0  # an input whose leading axes the formula treats as a batch
+
+
+_DETERMINANT = Whole(jnp.linalg.det, lambda x: [_determinants(x)])
+# By name and number of inputs.
+WHOLE: dict[tuple[str | None, int], list[Whole]] = {
+    ("_interp", 3): [Whole(jnp.interp, lambda *inputs: [lookups.interpolate(*inputs)])],
+    **{(name, 1): [_DETERMINANT] for name in ("_det", "_det_2x2", "_det_3x3")},
+    ("_slogdet_lu", 1): [Whole(jnp.linalg.slogdet, _sign_and_log_determinant)],
+    ("searchsorted", 2): [
+        Whole(
+            functools.partial(jnp.searchsorted, side=side),
+            lambda knots, x, side=side: [lookups.searchsorted(side, knots, x)],
+            mapped=1,
+        )
+        for side in ("left", "right")
+    ],
 }
 
 
-def smooth_formula(equation: Any, inputs: list[np.ndarray]) -> list[Any] | None:
-    """The results of a call to one of those functions, or None for any other call."""
-    name, body, outputs = library_name(equation), body_of(equation), len(equation.outvars)
-    formula = _ENTRYWISE.get((name, len(inputs), outputs))
-    if formula and equation.primitive.name == "custom_jvp_call" and _keeps_axes(body):
-        results = np.frompyfunc(formula, len(inputs), outputs)(*inputs)
-        return list(results) if outputs > 1 else [results]
-    if (name, len(inputs)) in _WHOLE:
-        original, formula = _WHOLE[name, len(inputs)]
-        if _is_trace_of(original, equation):
-            try:
-                results = formula(*inputs)
-            except NotImplementedError:
-                return None
-            return None if results[0] is None else results
-    return None
-
-
-def _equations_within(body: Any) -> list[Any]:
-    equations = getattr(body, "jaxpr", body).eqns
-    inner = filter(None, map(body_of, equations))
-    return [*equations, *(equation for part in inner for equation in _equations_within(part))]
-
-
-def _keeps_axes(body: Any) -> bool:
-    """Whether entries meet as in NumPy's broadcasting. Under vmap they may not."""
-    for equation in _equations_within(body):
-        if equation.primitive.name in ("transpose", "reshape", "squeeze"):
-            return False
-        if equation.primitive.name == "broadcast_in_dim":
-            axes, rank = equation.params["broadcast_dimensions"], len(equation.params["shape"])
-            if tuple(axes) != tuple(range(rank - len(axes), rank)):
-                return False
-    return True
-
-
-def _is_trace_of(original: Callable[..., Any], equation: Any) -> bool:
-    """Whether a call is the function itself, or that mapped over its first argument."""
-    avals = [variable.aval for variable in equation.invars]
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
-    text = str(body_of(equation))
-    for function in (original, jax.vmap(original, (0, *[None] * (len(shapes) - 1)))):
-        try:
-            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-                fresh = _equations_within(jax.make_jaxpr(function)(*shapes))
-        except (TypeError, ValueError):  # a transformed copy may take other shapes
-            continue
-        name = library_name(equation)
-        if any(library_name(call) == name and str(body_of(call)) == text for call in fresh):
-            return True
-    return False
-
-
 def without_branches(equation: Any, inputs: list[np.ndarray], result: Any) -> Any:
-    """The result of one primitive, amended if it is a step of a function that JAX inlines."""
+    """The result of one primitive, amended if it is a step of a function that JAX inlines.
+
+    The tracer keeps an amendment only if `amended_functions` show that it suits this JAX.
+    """
     name = equation.primitive.name
     if name == "reduce_max" and written_in(equation, *_SHIFTED):
         return elementwise("shift")(result)
@@ -167,6 +122,15 @@ def without_branches(equation: Any, inputs: list[np.ndarray], result: Any) -> An
     if name == "add" and np.all(inputs[0] == 1) and written_in(equation, "_ndtr"):
         return each(_one_plus, inputs[1])
     return result
+
+
+def amended_functions(x: Any) -> Any:
+    """Every function that `without_branches` amends, at a vector of three."""
+    mask, weights = np.array([True, False, True]), np.array([2.0, -0.1, 1.5])
+    shifted = [jax.nn.softmax, jax.nn.log_softmax, jax.nn.logsumexp]
+    results = [f(x, where=where)[..., None] for f in shifted for where in (None, mask)]
+    results += [jax.nn.logsumexp(x, b=weights, return_sign=True)[0], jax.scipy.special.ndtr(x)]
+    return jnp.concatenate([jnp.ravel(result) for result in results])
 
 
 def _one_plus(value: Scalar) -> Scalar:

@@ -1,4 +1,4 @@
-"""Who wrote an equation of a jaxpr: the user, or JAX's own library."""
+"""Reading a jaxpr: which equations matter, and whether the user or JAX's library wrote one."""
 
 import itertools
 import os
@@ -8,13 +8,17 @@ from typing import Any
 import jax
 from jax.extend import source_info_util
 
+CALLS = (
+    *("jit", "closed_call", "eval_jaxpr", "remat2"),
+    *("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"),
+)
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _NUMERICAL_FOLDERS = {"lax", "nn", "numpy", "ops", "scipy"}
 
 
 def body_of(equation: Any) -> Any:
     """The jaxpr that an equation calls, if there is just one."""
-    return equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
+    return next(filter(None, map(equation.params.get, ("jaxpr", "call_jaxpr", "call"))), None)
 
 
 def source_of(equation: Any) -> str:
@@ -56,3 +60,14 @@ def users_line(nested: Sequence[Any]) -> str:
     """Where the user wrote the last of some equations, each of which encloses the next."""
     lines = (source_info_util.summarize(equation.source_info) for equation in reversed(nested))
     return next(filter(None, lines), "an unknown line")  # library code has no line of the user's
+
+
+def needed(jaxpr: Any) -> list[Any]:
+    """The equations that reach an output. The rest, debug prints included, need no rule."""
+    live = {id(atom) for atom in jaxpr.outvars}
+    equations = []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(variable) in live for variable in equation.outvars):
+            live.update(map(id, equation.invars))
+            equations.append(equation)
+    return equations[::-1]

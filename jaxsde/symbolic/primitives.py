@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsde.symbolic import arrays
 from jaxsde.symbolic.arrays import as_array, each, elementwise, where
-from jaxsde.symbolic.graph import Scalar, apply, mask_of
+from jaxsde.symbolic.graph import Scalar, Substitution, apply, is_node, mask_of
 
 Rule = Callable[..., Any]
 
@@ -77,6 +77,10 @@ def _divide(equation: Any, x: Any, y: Any) -> Any:
 
 
 def _remainder(equation: Any, x: Any, y: Any) -> Any:
+    if kind_of(equation.outvars[0]) == "f" and not any(
+        is_node(z) and z.sloped for z in (*x.flat, *y.flat)
+    ):
+        return elementwise("rem")(x, y)
     quotient = _divide(equation, x, y)
     return x - y * (_truncate(quotient) if kind_of(equation.outvars[0]) == "f" else quotient)
 
@@ -99,7 +103,27 @@ def choose(which: Any, cases: Any, logical: bool) -> Any:
 def _where(condition: Any, yes: Any, no: Any, logical: bool) -> Any:
     if logical:
         return either(both(condition, yes), both(arrays.negation(condition), no))
-    return where(condition, yes, no)
+    return each(_choice, condition, yes, no)
+
+
+class _Assuming(Substitution):
+    """Rebuilds an expression for where a condition has one value. Only younger nodes hold it."""
+
+    def __init__(self, condition: Scalar, holds: bool) -> None:
+        if condition.operation == "not":
+            condition, holds = condition.inputs[0], not holds
+        super().__init__([(condition, holds)])
+        self.oldest = condition.serial
+
+    def enters(self, value: Scalar) -> bool:
+        return bool(mask_of(value)) and value.serial >= self.oldest and value.operation != "item"
+
+
+def _choice(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:
+    """`where(v > 0, sqrt(where(v > 0, v, 1)), 0)` loses its inner `where`, which hides the root."""
+    if mask_of(condition) and mask_of(yes) | mask_of(no):
+        yes, no = _Assuming(condition, True)(yes), _Assuming(condition, False)(no)
+    return apply("select", condition, yes, no)
 
 
 def _select(equation: Any, which: Any, *cases: Any) -> Any:

@@ -33,7 +33,7 @@ class Trace:
             closed, self.shapes = jax.make_jaxpr(afresh, return_shape=True)(
                 self.leaf_types, *inputs
             )
-        self.jaxpr = closed.jaxpr
+        self.jaxpr = _without_constants(closed.jaxpr)
         # The traced values that the function closes over. Each has None in `constants`.
         self.captured = [value for value in closed.consts if _is_traced(value)]
         self.captured_types = [type_of(value) for value in self.captured]
@@ -53,24 +53,34 @@ class Trace:
         twin.captured = []
         return twin
 
-    def evaluate(self, leaves: Sequence[Any], captured: Sequence[Any], *inputs: Any) -> Any:
-        """The function's result in JAX, from any equal trace's values. Use it with x64 on."""
+    def closure(self, captured: Sequence[Any]) -> list[Any]:
+        """The jaxpr's constants, with these in place of the traced ones."""
         if len(captured) != len(self.captured_types):
             raise TypeError(f"The trace needs {len(self.captured_types)} captured values.")
         supply = iter(captured)
-        constants = [next(supply) if value is None else value for value in self.constants]
+        return [next(supply) if value is None else value for value in self.constants]
+
+    def evaluate(self, leaves: Sequence[Any], captured: Sequence[Any], *inputs: Any) -> Any:
+        """The function's result in JAX, from any equal trace's values. Use it with x64 on."""
+        constants = self.closure(captured)
         results = jax.core.eval_jaxpr(self.jaxpr, constants, *leaves, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
 
 def type_of(value: Any) -> jax.ShapeDtypeStruct:
-    aval = value if isinstance(value, jax.ShapeDtypeStruct) else jax.typeof(value)
+    is_type = isinstance(value, jax.ShapeDtypeStruct | jax.core.ShapedArray)
+    aval = value if is_type else jax.typeof(value)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
 def reals(*shape: int) -> jax.ShapeDtypeStruct:
     """The type of a float64 input."""
     return jax.ShapeDtypeStruct(shape, np.float64)
+
+
+def _without_constants(jaxpr: Any) -> Any:
+    """In newer JAX a jaxpr holds its constants, traced ones too."""
+    return jaxpr.replace(consts=[None] * len(jaxpr.consts)) if hasattr(jaxpr, "consts") else jaxpr
 
 
 def _is_traced(value: Any) -> bool:
@@ -97,7 +107,8 @@ def reused(build: Callable[..., Built]) -> Callable[..., Built]:
 
     @functools.wraps(build)
     def call(*arguments: Any) -> Built:
-        return cached(*map(detach, arguments))
+        with np.errstate(all="ignore"):  # NumPy would report the NaN and inf that constants fold to
+            return cached(*map(detach, arguments))
 
     call.cache_clear = cached.cache_clear  # type: ignore[attr-defined]
     return call

@@ -1,7 +1,6 @@
 """Turn a JAX function into symbolic scalars, by interpreting its jaxpr."""
 
-import contextlib
-import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,14 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxsde.symbolic import indexing, library, matrices, origins, primitives
+from jaxsde.symbolic import (
+    cubic,
+    indexing,
+    library,
+    matrices,
+    origins,
+    primitives,
+    recognition,
+    size,
+)
 from jaxsde.symbolic.arrays import as_array, each, elementwise, identity
-from jaxsde.symbolic.graph import Graph, Node, ancestors, apply, is_node, joint_mask
+from jaxsde.symbolic.graph import (
+    MAX_NODES,
+    TOO_LARGE,
+    Graph,
+    Node,
+    ancestors,
+    apply,
+    is_node,
+    joint_mask,
+)
+from jaxsde.symbolic.opaque import OpaqueCall, bind_equation, flatten
+from jaxsde.symbolic.precision import float64
 from jaxsde.symbolic.primitives import kind_of
 from jaxsde.symbolic.traces import Trace, reals, type_of
 
 _RULES = primitives.RULES | indexing.RULES | matrices.RULES
-_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2")
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
 
 _NO_RULE = (
@@ -40,34 +58,6 @@ class UnsupportedPrimitiveError(NotImplementedError, TypeError):
     """The function applies something that we cannot bound to the time or the state."""
 
 
-@dataclasses.dataclass(eq=False)
-class OpaqueCall:
-    """A primitive without a rule, applied to parameters alone. JAX computes it before a run."""
-
-    equation: Any
-
-    def __call__(self, *numbers: Any) -> Any:
-        traced = any(isinstance(number, jax.core.Tracer) for number in numbers)
-        flat, inputs = _flatten(numbers), []
-        for aval in (variable.aval for variable in self.equation.invars):
-            inputs.append(flat[: aval.size].reshape(aval.shape).astype(aval.dtype))
-            flat = flat[aval.size :]
-        # Concrete numbers must give concrete results, even inside the caller's jit.
-        with contextlib.nullcontext() if traced else jax.core.eval_context():
-            return _flatten(_bind(self.equation, *inputs))
-
-
-def _bind(equation: Any, *inputs: Any) -> list[Any]:
-    result = equation.primitive.bind(*inputs, **equation.params)
-    return list(result) if equation.primitive.multiple_results else [result]
-
-
-def _flatten(leaves: Sequence[Any]) -> Any:
-    numpy: Any = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
-    parts = [numpy.asarray(leaf).astype(np.float64).ravel() for leaf in leaves]
-    return numpy.concatenate([np.zeros(0), *parts])
-
-
 def _unreal_kind(aval: Any) -> str | None:
     """What a value holds, if that is not real numbers."""
     if not isinstance(aval, jax.core.ShapedArray | jax.ShapeDtypeStruct):
@@ -75,6 +65,11 @@ def _unreal_kind(aval: Any) -> str | None:
     if jnp.issubdtype(aval.dtype, jax.dtypes.prng_key):
         return "random keys"
     return "complex numbers" if jnp.issubdtype(aval.dtype, jnp.complexfloating) else None
+
+
+def real_numbers(values: Sequence[Any]) -> Any:
+    """The arrays end to end in float64, without those that a graph cannot read."""
+    return flatten([value for value in values if not _unreal_kind(jax.typeof(value))])
 
 
 def _typed(numbers: Any, aval: Any) -> np.ndarray:
@@ -92,6 +87,7 @@ class Tracer:
         self.has_custom_rule = False  # the user gave JAX a derivative, which is ignored here
         self._nested: list[Any] = []  # the current equation, after those that enclose it
         self._has_refused = False
+        self._products = 0
         self._types = jax.tree.map(type_of, parameters)
         self._leaves = [self._parameters_like(aval) for aval in jax.tree.leaves(self._types)]
         self._declared: list[tuple[Trace, list[np.ndarray]]] = []
@@ -117,8 +113,11 @@ class Tracer:
         captured = [value for trace in traces for value in trace.captured]
         if len(captured) != sum(len(nodes) for _, nodes in self._declared):
             raise TypeError("The traces of this call are needed, for the values they captured.")
-        values = [*jax.tree.leaves(parameters), *captured, *self.captured]
-        return _flatten([value for value in values if not _unreal_kind(jax.typeof(value))])
+        return real_numbers([*jax.tree.leaves(parameters), *captured, *self.captured])
+
+    def place_of(self, trace: Trace) -> int | None:
+        """Where a trace was given to `of`. An equal one may have captured other values."""
+        return next((i for i, (other, _) in enumerate(self._declared) if other is trace), None)
 
     def __call__(self, function: Trace | Callable[..., Any], *inputs: Any) -> Any:
         """The arrays `function(parameters, *inputs)`, for symbolic float inputs."""
@@ -134,9 +133,8 @@ class Tracer:
         return jax.tree.unflatten(jax.tree.structure(trace.shapes), results)
 
     def _captured_by(self, trace: Trace) -> list[np.ndarray]:
-        for declared, captured in self._declared:
-            if declared is trace:  # an equal one may have captured other values
-                return captured
+        if (place := self.place_of(trace)) is not None:
+            return self._declared[place][1]
         if len(trace.captured) != len(trace.captured_types):
             raise TypeError("A detached trace must be declared to Tracer.of.")
         return [self._constant(value) for value in trace.captured]
@@ -161,7 +159,7 @@ class Tracer:
         def read(atom: Any) -> np.ndarray:
             return self._constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
 
-        for equation in _needed(jaxpr):
+        for equation in origins.needed(jaxpr):
             self._nested.append(equation)
             with np.errstate(all="ignore"):
                 results = self._equation(equation, [read(atom) for atom in equation.invars])
@@ -175,32 +173,54 @@ class Tracer:
         varies = any(joint_mask(array.flat) for array in inputs)
         kinds = (_unreal_kind(atom.aval) for atom in (*equation.invars, *equation.outvars))
         if kind := next(filter(None, kinds), None):
-            if name in _CALLS and not origins.library_name(equation):
+            if name in origins.CALLS and not origins.library_name(equation):
                 return self._run(origins.body_of(equation), inputs)  # the cause is inside
             return self._refuse(_NOT_REAL, equation, inputs, kind)
         if library.is_cancelling_shift(equation):
             return [elementwise("shift")(inputs[0])]
         if name in _CUSTOM and varies and not origins.library_name(equation):
-            self.has_custom_rule = True
-        if name in _CALLS:
-            formula = library.smooth_formula(equation, inputs) if varies else None
+            self.has_custom_rule |= not cubic.is_ours(equation)
+        if name in origins.CALLS:
+            if (spline := cubic.as_operation(self.graph, equation, inputs)) is not None:
+                return [spline]
+            formula = recognition.smooth_formula(equation, inputs, _run_on) if varies else None
             return formula or self._run(origins.body_of(equation), inputs)
         if name == "call_hi_primitive":
             avals = [variable.aval for variable in equation.invars]
-            expanded: Any = jax.jit(lambda *xs: _bind(equation, *xs)).trace(*avals)
+            expanded: Any = jax.jit(lambda *xs: bind_equation(equation, *xs)).trace(*avals)
             return self._run(expanded.lojax.jaxpr, inputs)
         if name == "stop_gradient" and varies and origins.is_users_stop_gradient(equation):
             return self._refuse(_STOPPED, equation, inputs)
+        if name == "dot_general" and varies:
+            self._count_products(equation, inputs)
         try:
             if name in ("scan", "cond"):
                 return (self._scan if name == "scan" else self._cond)(equation, inputs)
             if name == "custom_linear_solve" and varies:
                 return self._linear_solve(equation, inputs)
-            return _by_rule(equation, inputs, varies)
+            results = _by_rule(equation, inputs, varies)
+            return (
+                [self._amended(equation, inputs, *results)]
+                if varies and len(results) == 1
+                else results
+            )
         except NotImplementedError:
             if varies:
                 return self._refuse(_NO_RULE, equation, inputs)
             return self._opaque(equation, inputs)
+
+    def _amended(self, equation: Any, inputs: list[np.ndarray], result: Any) -> Any:
+        amended = library.without_branches(equation, inputs, result)
+        return amended if amended is not result and self._may_amend() else result
+
+    def _may_amend(self) -> bool:
+        return _amendments_hold()
+
+    def _count_products(self, equation: Any, inputs: list[np.ndarray]) -> None:
+        """Refuse a large network now, not after a minute's work on its bounds."""
+        self._products += size.curved_products(equation, *inputs)
+        if self._products * size.NODES_PER_PRODUCT > MAX_NODES:
+            raise ValueError(TOO_LARGE)
 
     def _refuse(
         self, template: str, equation: Any, inputs: list[np.ndarray], kind: str = ""
@@ -209,7 +229,9 @@ class Tracer:
         self._has_refused = True
         line = origins.users_line(self._nested)
         name = f"primitive '{equation.primitive.name}'"
-        if equation.primitive.name in _CALLS and (function := origins.library_name(equation)):
+        if equation.primitive.name in origins.CALLS and (
+            function := origins.library_name(equation)
+        ):
             name = f"function '{function.lstrip('_')}'"
         message = template.format(name=name, line=line, kind=kind)
         numbers = [x for array in inputs for x in array.flat]
@@ -228,8 +250,8 @@ class Tracer:
         return _shaped(equation, call(*numbers).tolist())
 
     def _items(self, equation: Any, node: Node) -> list[np.ndarray]:
-        size = sum(variable.aval.size for variable in equation.outvars)
-        items = [Node(self.graph, "item", (node, i), node.mask, False) for i in range(size)]
+        count = sum(variable.aval.size for variable in equation.outvars)
+        items = [Node(self.graph, "item", (node, i), node.mask, False) for i in range(count)]
         return _shaped(equation, items)
 
     def _linear_solve(self, equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
@@ -266,6 +288,25 @@ class Tracer:
         return [*carry, *stacks]
 
 
+@functools.cache
+def _amendments_hold() -> bool:
+    """Whether they keep the values of this JAX's functions, and each shift really cancels."""
+    with float64(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        trace, found = Trace(lambda _, x: library.amended_functions(x), (), reals(3)), []
+        for may_amend in (False, True):
+            tracer: Any = Tracer(())
+            tracer._may_amend = may_amend.__bool__
+            x = tracer.graph.variables(3)
+            found.append(recognition.at_probes(tracer(trace, x), x))
+    return np.allclose(*found, rtol=1e-9, atol=1e-14, equal_nan=True)
+
+
+def _run_on(graph: Graph, body: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    tracer = Tracer(())
+    tracer.graph = graph
+    return tracer._run(body, inputs)
+
+
 def _by_rule(equation: Any, inputs: list[np.ndarray], varies: bool) -> Sequence[Any]:
     name = equation.primitive.name
     if (
@@ -279,7 +320,7 @@ def _by_rule(equation: Any, inputs: list[np.ndarray], varies: bool) -> Sequence[
         return result
     if varies and kind_of(equation.outvars[0]) in "iu":
         result = each(primitives.whole_number, result)
-    return [library.without_branches(equation, inputs, result) if varies else result]
+    return [result]
 
 
 def _shaped(equation: Any, entries: list[Any]) -> list[np.ndarray]:
@@ -291,14 +332,3 @@ def _shaped(equation: Any, entries: list[Any]) -> list[np.ndarray]:
 
 def _same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
     return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-
-def _needed(jaxpr: Any) -> list[Any]:
-    """The equations that reach an output. The rest, debug prints included, need no rule."""
-    live = {id(atom) for atom in jaxpr.outvars}
-    equations = []
-    for equation in reversed(jaxpr.eqns):
-        if any(id(variable) in live for variable in equation.outvars):
-            live.update(map(id, equation.invars))
-            equations.append(equation)
-    return equations[::-1]

@@ -247,7 +247,8 @@ def runs(name):
 def test_every_operation_has_a_case():
     tested = {node.operation for node in ancestors(expressions()[1].values())}
     tested = tested - {"variable"} | {"shift"}  # a shift encloses nothing: see test_smoothness.py
-    assert tested == set(NUMPY_OPERATIONS) == set(JAX_OPERATIONS)
+    tested |= {"rem", "search_left", "search_right"}  # these and "lookup" are in test_tables.py
+    assert tested | {"lookup"} == set(NUMPY_OPERATIONS) == set(JAX_OPERATIONS)
     assert tested == set(rules.rules(False)) == set(rules.rules(True))
 
 

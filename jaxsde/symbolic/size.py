@@ -1,0 +1,28 @@
+"""An early estimate of how large a model's bounds will be."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsde.symbolic.graph import ancestors, mask_of
+
+# A product of a weight and a curved value, with its sum, slope and enclosures, takes at least this.
+NODES_PER_PRODUCT = 24
+
+
+def curved_products(equation: Any, left: np.ndarray, right: np.ndarray) -> int:
+    """The products in a `dot_general` of curved values. Affine ones have constant slopes."""
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    shared = math.prod(left.shape[axis] for axis in (*summed, *batch))
+    count = np.count_nonzero(left != 0) * np.count_nonzero(right != 0) // max(shared, 1)
+    if count < 1000:
+        return 0
+    values = [*left.flat, *right.flat]
+    return 0 if all(map(_is_affine, ancestors(filter(mask_of, values)))) else int(count)
+
+
+def _is_affine(node: Any) -> bool:
+    if not node.mask or node.operation in ("variable", "add", "sub", "neg"):
+        return True
+    return node.operation == "mul" and not all(map(mask_of, node.inputs))
