@@ -102,7 +102,7 @@ class Machine:
             function = _ON_NUMBERS.get(name) or JAX_OPERATIONS[name]
 
             def run(table: jax.Array, sources: jax.Array) -> jax.Array:
-                rows = [_rows(table, sources[index]) for index in range(arity)]
+                rows: list[Any] = [_rows(table, sources[index]) for index in range(arity)]
                 if size:
                     rows[0] = Stored(shared, rows[0], size)
                 return function(*rows).astype(jnp.float64)

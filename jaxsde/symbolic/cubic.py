@@ -35,7 +35,7 @@ def _spline_slope(orders: tuple[int, ...], primals: Any, tangents: Any) -> Any:
         dense = jax.tree.map(
             lambda x, dx: jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, table, changes
         )
-        slope += jax.jvp(lambda *table: _evaluate(orders, *table, point), table, dense)[1]
+        slope += jax.jvp(functools.partial(_evaluate, orders, point=point), table, dense)[1]
     return value, slope
 
 
@@ -92,6 +92,6 @@ def as_operation(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Any:
     knots, point = rest[: orders.size], rest[orders.size :]
     if any(joint_mask(table.flat) for table in (values, *knots)):
         return None
-    values, *knots = (table_of(graph, table.ravel()) for table in (values, *knots))
-    operation = pieces.Piecewise(3, values, tuple(knots), tuple(map(int, orders)))
+    heights, *axes = (table_of(graph, table.ravel()) for table in (values, *knots))
+    operation = pieces.Piecewise(3, heights, tuple(axes), tuple(map(int, orders)))
     return each(functools.partial(apply, operation), *point)

@@ -1,12 +1,9 @@
 """Compute symbolic scalars, in NumPy or as JAX operations."""
 
-import collections
-import functools
 import operator
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -92,27 +89,6 @@ def in_jax(
         return np.float64(value) if isinstance(value, float) else value
 
     return Schedule(outputs, known).run(known, JAX_OPERATIONS | _OPAQUE | replaced, constant)
-
-
-def by_structure(build: Callable[..., Any]) -> Callable[..., Any]:
-    """Cache `build(parameters, *static)` on the pytree's structure and shapes, not its numbers.
-
-    The result has a `tracer`. One that captured traced values is valid for one trace only.
-    """
-    cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-
-    @functools.wraps(build)
-    def cached(parameters: Any, *static: Any) -> Any:
-        leaves, structure = jax.tree.flatten(parameters)
-        key = (structure, tuple((np.shape(x), jnp.result_type(x)) for x in leaves), static)
-        result = cache.pop(key, None) or build(parameters, *static)
-        if not result.tracer.captured:
-            cache[key] = result
-            if len(cache) > 64:
-                cache.popitem(last=False)
-        return result
-
-    return cached
 
 
 def bind(nodes: Sequence[Node] | np.ndarray, values: Any) -> dict[Node, Any]:

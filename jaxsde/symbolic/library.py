@@ -127,8 +127,8 @@ def without_branches(equation: Any, inputs: list[np.ndarray], result: Any) -> An
 def amended_functions(x: Any) -> Any:
     """Every function that `without_branches` amends, at a vector of three."""
     mask, weights = np.array([True, False, True]), np.array([2.0, -0.1, 1.5])
-    shifted = [jax.nn.softmax, jax.nn.log_softmax, jax.nn.logsumexp]
-    results = [f(x, where=where)[..., None] for f in shifted for where in (None, mask)]
+    shifted: Any = [jax.nn.softmax, jax.nn.log_softmax, jax.nn.logsumexp]
+    results = [f(x, where=where) for f in shifted for where in (None, mask)]
     results += [jax.nn.logsumexp(x, b=weights, return_sign=True)[0], jax.scipy.special.ndtr(x)]
     return jnp.concatenate([jnp.ravel(result) for result in results])
 

@@ -51,12 +51,13 @@ def derived(
     function: Callable[..., Any], options: tuple[Any, ...], size: int, *tables: Node
 ) -> Node:
     """The table `function(numpy, *options, *tables)`, where `numpy` is NumPy or jax.numpy."""
-    graph, inputs = tables[0].graph, (_Recipe(function, options, size), *tables)
+    recipe = _Recipe(function, options, size)
+    graph, inputs = tables[0].graph, (recipe, *tables)
     if not all(len(table.inputs) == 1 and table.operation == "recipe" for table in tables):
         return _intern(graph, "recipe", inputs)
     if inputs not in graph.table:
         with np.errstate(all="ignore"):
-            numbers = inputs[0](*(table.inputs[0]() for table in tables))
+            numbers = recipe(*(table.inputs[0]() for table in tables))
         graph.table[inputs] = constant_table(graph, numbers)
     return graph.table[inputs]
 

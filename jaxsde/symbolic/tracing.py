@@ -298,7 +298,7 @@ def _amendments_hold() -> bool:
             tracer._may_amend = may_amend.__bool__
             x = tracer.graph.variables(3)
             found.append(recognition.at_probes(tracer(trace, x), x))
-    return np.allclose(*found, rtol=1e-9, atol=1e-14, equal_nan=True)
+    return np.allclose(found[0], found[1], rtol=1e-9, atol=1e-14, equal_nan=True)
 
 
 def _run_on(graph: Graph, body: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:

@@ -42,7 +42,7 @@ def test_rounding_is_excused(function, x):
 
 
 @pytest.mark.parametrize("traced", [False, True])
-def test_a_wrong_rule_is_refused(monkeypatch, traced):
+def test_a_wrong_rule_is_refused(x64, monkeypatch, traced):
     monkeypatch.setitem(tracing._RULES, "sin", lambda equation, x: primitives.arrays.exp(x * 1e-3))
     run = lambda a: check(
         lambda x, b: jnp.stack([x, 1e-30 * (a * x + 1e-6 * jnp.sin(b * x))]), 1.0, a
