@@ -48,12 +48,12 @@ def as_reals(name: str, value: Any, max_rank: int, infinite: bool = False) -> An
     array: Any
     if is_traced(value):
         leaves, structure = jax.tree.flatten(value)
-        parts = [leaf if is_traced(leaf) else _concrete(name, leaf) for leaf in leaves]
+        parts = [leaf if is_traced(leaf) else as_numpy(name, leaf) for leaf in leaves]
         if any(map(jnp.iscomplexobj, parts)):
             raise TypeError(f"{name} must be real numbers, not complex ones. {COMPLEX_ADVICE}")
         array = jnp.asarray(jax.tree.unflatten(structure, [jnp.asarray(x, float) for x in parts]))
     else:
-        array = _concrete(name, value)
+        array = as_numpy(name, value)
         if np.isnan(array).any() or (np.isinf(array).any() and not infinite):
             raise ValueError(f"{name} must be finite, but has a NaN or an infinity: {array}.")
     if array.ndim > max_rank:
@@ -64,7 +64,8 @@ def as_reals(name: str, value: Any, max_rank: int, infinite: bool = False) -> An
     return array
 
 
-def _concrete(name: str, value: Any) -> np.ndarray:
+def as_numpy(name: str, value: Any) -> np.ndarray:
+    """Concrete real numbers in float64. A masked entry is NaN."""
     advice = ""
     with contextlib.suppress(TypeError, ValueError):
         array = np.asarray(value)

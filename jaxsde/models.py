@@ -285,10 +285,7 @@ def _reals(
     args = {}
     for name, value in given.items():
         traced = arguments.is_traced(value)
-        try:
-            array = jnp.asarray(value, float) if traced else np.asarray(value, np.float64)
-        except (TypeError, ValueError):
-            raise TypeError(f"{name} must be real numbers, not {value!r}.") from None
+        array = jnp.asarray(value, float) if traced else arguments.as_numpy(name, value)
         if array.ndim > rank or not array.size:
             kinds = ("one number", "a number or a vector", "a number or a matrix")
             raise ValueError(f"{name} must be {kinds[rank]}, but its shape is {array.shape}.")

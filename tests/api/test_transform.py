@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -38,3 +39,75 @@ def test_a_map_that_changes_the_shape_is_refused():
     sde = jaxsde.transform(BROWNIAN, lambda t, x, a: x[0], inverse)
     with pytest.raises(ValueError, match="forward returned shape"):
         jaxsde.sample(KEY, sde, [0.0, 0.0], 1.0)
+
+
+GBM = jaxsde.SDE(BROWNIAN.drift, lambda t, x, a: 0.25 * x, 0.5)
+
+
+def scaled_by(factor, sde=GBM):
+    return jaxsde.transform(sde, lambda t, x, a: x * factor(t, a), lambda t, y, a: y / factor(t, a))
+
+
+def halved(t, when):
+    return jnp.where(t < when, 1, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("sde", "y0"),
+    [
+        (scaled_by(halved), 100.0),
+        (scaled_by(halved), 0.0),  # where the jump is zero
+        (scaled_by(lambda t, a: 1 + 1e-6 * jnp.floor(2 * t) + t), 100.0),
+        (scaled_by(lambda t, a: jnp.array([1.0, 2.0, 2.0])[(2 * t).astype(int)]), 100.0),
+        (scaled_by(lambda t, a: 2.0, scaled_by(halved)), 100.0),
+    ],
+)
+def test_a_map_that_jumps_in_time_is_refused(sde, y0):
+    for call in (
+        lambda: jaxsde.sample(KEY, sde, y0, 0.9),
+        lambda: jaxsde.sample(KEY, sde, y0, [0.5, 0.9]),
+        lambda: jaxsde.sample(KEY, sde, y0, 0.0, t0=0.9),
+        lambda: jaxsde.tube(KEY, sde, y0, 0.9, 1.0, breaks=[0.5]),
+        lambda: jax.jit(lambda y0: jaxsde.sample(KEY, sde, y0, 0.9))(y0),
+    ):
+        with pytest.raises(ValueError, match="forward jumps in time at t = 0.5,"):
+            call()
+    with pytest.raises(TypeError, match="cannot be checked for jumps"):
+        jax.jit(lambda t: jaxsde.sample(KEY, sde, y0, t))(0.9)
+
+
+def test_a_jump_outside_the_times_is_no_obstacle():
+    values = jaxsde.sample(KEY, scaled_by(halved), 100.0, 0.4, num_samples=4000).values
+    assert_mean(values, 100.0, not_this=50.0)
+
+
+def test_a_map_with_a_kink_in_time_keeps_the_law():
+    sde = scaled_by(lambda t, a: jnp.where(t < a, 1 + t, 2 - t))
+    values = jaxsde.sample(KEY, sde, 100.0, [0.5, 1.0], num_samples=4000).values
+    assert_mean(values, [150.0, 100.0], not_this=[100.0, 200.0])
+
+
+@pytest.mark.parametrize(
+    ("forward", "inverse"),
+    [
+        (lambda t, x, a: x + (x > 0), lambda t, y, a: y - (y > 0.5)),  # no derivative shows it
+        (lambda t, x, a: jnp.maximum(x, 2 * x), lambda t, y, a: jnp.minimum(y, y / 2)),
+    ],
+)
+def test_no_path_crosses_a_jump_or_a_kink_of_the_map(forward, inverse):
+    sde = jaxsde.transform(BROWNIAN, forward, inverse)
+    draws = jaxsde.sample(KEY, sde, -1.0, 1.0, num_samples=64, throw=False)
+    assert 0 < np.count_nonzero(draws.status) < 64
+    assert np.nanmax(draws.values) < 0
+
+
+def test_a_pytree_state_is_transformed_as_the_flat_one_is(x64):
+    def on_dicts(function):
+        return lambda t, x, a: dict(zip("ab", function(t, jnp.array([x["a"], x["b"]]), a), strict=True))
+
+    flat = jaxsde.transform(BROWNIAN, forward, inverse)
+    named = jaxsde.transform(BROWNIAN, on_dicts(forward), on_dicts(inverse))
+    y, point = {"a": 3.0, "b": 4.0}, jnp.array([3.0, 4.0])
+    np.testing.assert_allclose(list(named.drift(1.0, y, None).values()), flat.drift(1, point, None))
+    rows = list(named.diffusion(1.0, y, None).loadings.values())
+    np.testing.assert_allclose(rows, flat.diffusion(1.0, point, None))
