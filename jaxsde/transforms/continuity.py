@@ -12,12 +12,13 @@ from jaxsde.arguments import is_traced
 from jaxsde.intervals import enclose
 from jaxsde.sde import NormalForm
 from jaxsde.symbolic import float64
-from jaxsde.symbolic.dependence import trace_vector_function
+from jaxsde.symbolic.dependence import graph_of, vector_trace
+from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.symbolic.graph import ancestors, mask_of
 
 _SWITCHES = {
     *("lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin"),
-    *("floor", "ceil", "round", "sign", "rem", "atan2"),
+    *("floor", "ceil", "round", "sign", "rem", "atan2", "search"),
 }
 _PARTS, _ROUNDS, _MOST_SUSPECTS = 16, 10, 2**12
 _SCALES = np.array([1.0, 1.13, 0.87, 2.3, 0.41, 11.0, -1.1, 0.0, 0.0])[:, None]
@@ -55,7 +56,7 @@ def _truncates(equation: Any) -> bool:
 def _graph(forward: Callable[..., Any], size: int) -> Any:
     """The map as symbolic scalars. Its inputs are the time, then the state."""
     with float64():
-        return trace_vector_function((), lambda at: forward(at[0], at[1:]), 1 + size)
+        return graph_of(vector_trace(lambda at: forward(at[0], at[1:]), 1 + size))
 
 
 def is_coordinatewise(forward: Callable[..., Any], size: int) -> bool:
@@ -80,19 +81,35 @@ def switching(forward: Callable[..., Any], size: int, in_time: bool) -> np.ndarr
 
 
 def _forward(time: jax.Array, maps: NormalForm, states: jax.Array) -> jax.Array:
-    return jnp.concatenate([maps.state("forward", maps.sde.drift, time[0], x) for x in states])
+    return jax.vmap(lambda x: maps.state("forward", maps.sde.drift, time[0], x))(states).ravel()
 
 
 def _inverse(time: jax.Array, maps: NormalForm, y: jax.Array) -> jax.Array:
     return maps.state("inverse", maps.sde.diffusion, time[0], y)
 
 
+def _in_numpy(function: Callable[..., Any], *parameters: Any) -> Callable[[Any], Any] | None:
+    """`function` of a vector of times, a row for each. None if it reads a traced value."""
+    trace = vector_trace(function, 1, *parameters)
+    if is_traced(parameters) or trace.captured:
+        return None
+    tracer, (time,), outputs = graph_of(trace)
+    known = bind(tracer.parameters, tracer.numbers(parameters, [trace]))
+
+    def values(times: np.ndarray) -> np.ndarray:
+        columns = np.broadcast_arrays(times, *in_numpy(outputs, known | {time: times}))[1:]
+        rows = np.stack(columns, axis=1)
+        return np.where(np.isfinite(rows), rows, np.nan)
+
+    return values
+
+
 def old_start(maps: NormalForm, y0: Any, t0: Any) -> np.ndarray:
     """Where to look at the map: the start in the old coordinates, or ones where that is unknown."""
-    if is_traced((maps, y0, t0)):
+    inverse = _in_numpy(_inverse, maps, y0)
+    if inverse is None or is_traced(t0):
         return np.ones(maps.dimension)
-    x0 = enclose(_inverse, [t0], [t0], maps, y0)[0].upper
-    return np.ones(maps.dimension) if is_traced(x0) else np.where(np.isfinite(x0), x0, 1.0)
+    return np.nan_to_num(inverse(np.reshape(t0, 1))[0], nan=1.0)
 
 
 def check_in_time(maps: NormalForm, x0: np.ndarray, t0: Any, t1: Any) -> None:
@@ -103,14 +120,8 @@ def check_in_time(maps: NormalForm, x0: np.ndarray, t0: Any, t1: Any) -> None:
     around x0.
     """
     states = _SCALES * x0 + _SHIFTS * (1 + np.arange(len(x0)) / (7 * len(x0)))
-
-    def values(times: np.ndarray) -> np.ndarray:
-        found = enclose(_forward, times[:, None], times[:, None], maps, states)[0].upper
-        if is_traced(found):
-            raise TypeError(_UNCHECKED)
-        return np.where(np.isfinite(found), found, np.nan)
-
-    if is_traced((maps, t0, t1)):
+    values = _in_numpy(_forward, maps, states)
+    if values is None or is_traced((t0, t1)):
         raise TypeError(_UNCHECKED)
     edges = np.sort([t0, t1] if np.isfinite(t1) else t0 + np.sign(t1) * _DISTANCES)
     lower, upper = edges[:-1], edges[1:]

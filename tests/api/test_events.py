@@ -115,5 +115,7 @@ def test_the_log_has_the_users_times_and_reports_overflow():
 def test_a_run_that_stopped_early_counts_only_what_it_saw():
     with pytest.raises(jaxsde.SamplingError, match="^1 of 3 draws did not finish"):
         scripted()
-    with pytest.raises(jaxsde.SamplingError, match="^1 draw did not .* once 2 of 3 draws had ended"):
+    with pytest.raises(
+        jaxsde.SamplingError, match="^1 draw did not .* once 2 of 3 draws had ended"
+    ):
         scripted(Scripted(ended=2))

@@ -103,7 +103,9 @@ def test_no_path_crosses_a_jump_or_a_kink_of_the_map(forward, inverse):
 
 def test_a_pytree_state_is_transformed_as_the_flat_one_is(x64):
     def on_dicts(function):
-        return lambda t, x, a: dict(zip("ab", function(t, jnp.array([x["a"], x["b"]]), a), strict=True))
+        return lambda t, x, a: dict(
+            zip("ab", function(t, jnp.array([x["a"], x["b"]]), a), strict=True)
+        )
 
     flat = jaxsde.transform(BROWNIAN, forward, inverse)
     named = jaxsde.transform(BROWNIAN, on_dicts(forward), on_dicts(inverse))
