@@ -5,11 +5,11 @@ import signal
 import sys
 from collections.abc import Sequence
 
-import jax
-
+from jaxsde._launch import hear_interrupts
 from jaxsde.cli import commands
 from jaxsde.cli.errors import explain
 from jaxsde.cli.parser import parse
+from jaxsde.symbolic import float64
 
 __all__ = ["main"]
 
@@ -28,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with jax.enable_x64(True):
+        hear_interrupts()
+        with float64():
             commands.run(options)
         sys.stdout.flush()
     except KeyboardInterrupt as interrupt:

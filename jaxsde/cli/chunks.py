@@ -2,21 +2,22 @@
 
 import concurrent.futures
 import functools
+import re
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
 import jaxsde
 from jaxsde.cli.output import Output
 from jaxsde.cli.summary import Summary, count_unfinished
-from jaxsde.cli.tasks import Task
+from jaxsde.cli.task import Task
 from jaxsde.status import SamplingError
+from jaxsde.symbolic import float64
 
 SMALLEST_CHUNK = 2**10
 _CHUNK_NUMBERS = 2**22
@@ -47,7 +48,7 @@ def in_background(function: Callable[[], Any], tick: Callable[[], Any] = lambda:
 
     def work() -> None:
         try:
-            with jax.enable_x64(True):
+            with float64():
                 future.set_result(function())
         except BaseException as error:
             future.set_exception(error)
@@ -108,31 +109,38 @@ class Run:
                 bar.update(count)
 
     def _take_up(self, output: Output) -> None:
-        """Check that the first chunk still comes out the same, and read the saved rows back.
+        """Go on from the saved rows, and read them back for the summary."""
+        saved, total = output.state, self.task.count
+        notice = f"Resuming {output.name} after {self.resumed:,} of {total:,} draws."
+        is_inherited = saved.release != jaxsde.__version__
+        if is_inherited:
+            output.take_over()
+            age = "a newer" if _order(saved.release) < _order(jaxsde.__version__) else "another"
+            notice += (
+                f" jaxsde {saved.release} saved them, and they are kept. The rest come from {age} "
+                f"release, {jaxsde.__version__}, and are independent of them. It cannot draw the "
+                "saved rows again, so it cannot tell if data that the model reads has changed."
+            )
+        self.task.stream = len(output.state.earlier)
+        if not is_inherited:
+            self._check_first_chunk(output)
+        if saved.budget != self.task.budget:
+            notice += " They finished under another budget, which does not affect their values."
+        for rows in output.saved_rows(self.task.layout, 0, self.resumed):
+            self.summary.add(rows)
+        self.summary.unfinished.update(saved.unfinished)
+        print(notice, file=sys.stderr)
 
-        The check sees what the arguments cannot: a changed data file, JAX or jaxsde.
-        """
-        layout, release = self.task.layout, output.state.release
-        count = min(next(spans(0, self.task.count, self.largest))[1], self.resumed)
-        saved = np.concatenate(list(output.saved_rows(layout, count)))
-        again, _ = self._draw(0, count)
+    def _check_first_chunk(self, output: Output) -> None:
+        """Draw this release's first chunk again, which shows a changed data file or JAX."""
+        first, count = next(spans(output.state.inherited, self.task.count, self.largest))
+        count = min(count, self.resumed - first)
+        saved = np.concatenate(list(output.saved_rows(self.task.layout, first, first + count)))
+        again, _ = self._draw(first, count)
         rounding = 1e-9 * np.fmax.reduce(abs(saved), axis=0, initial=0.0)
-        is_same = np.allclose(again, saved, rtol=0, atol=rounding, equal_nan=True)
-        if not is_same and release != jaxsde.__version__:
-            reason = f"jaxsde {release} made its draws, and {jaxsde.__version__} makes other ones"
-            raise output.refusal(reason, f"Finish it with jaxsde {release},")
-        if not is_same:
+        if not np.allclose(again, saved, rtol=0, atol=rounding, equal_nan=True):
             reason = "its first draws now come out differently, so the model, its data or JAX"
             raise output.refusal(f"{reason} has changed", "Undo the change,")
-        notice = f"Resuming {output.name} after {self.resumed:,} of {self.task.count:,} draws."
-        if release != jaxsde.__version__:
-            notice += f" jaxsde {release} made them; this release reproduces the first {count:,}."
-        if output.state.budget != self.task.budget:
-            notice += " They finished under another budget, which does not affect their values."
-        print(notice, file=sys.stderr)
-        for rows in output.saved_rows(layout, self.resumed):
-            self.summary.add(rows)
-        self.summary.unfinished.update(output.state.unfinished)
 
     def _account_for(self, output: Output, error: BaseException) -> None:
         """Drop a moment's work after a failure, and otherwise say where the work is."""
@@ -151,6 +159,8 @@ class Run:
 
     def speed(self) -> str:
         """Draws per second, leaving out the chunk that was compiled if there are others."""
+        if not self.timings:
+            return "Nothing was left to draw."
         (first, compiling), *later = self.timings
         if not later:
             return f"{_rate(first / compiling)} draws per second, compile time included."
@@ -159,6 +169,10 @@ class Run:
             f"{_rate(count / seconds)} draws per second, compile time excluded "
             f"(compiling and the first {first:,} draws took {compiling:.1f} s)."
         )
+
+
+def _order(release: Any) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", str(release))]
 
 
 def _rate(rate: float) -> str:

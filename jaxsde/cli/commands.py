@@ -16,7 +16,8 @@ from jaxsde.cli.errors import CommandError
 from jaxsde.cli.formats import Layout
 from jaxsde.cli.output import Output
 from jaxsde.cli.summary import Summary, count_unfinished
-from jaxsde.cli.tasks import TASKS, Task, TubeTask
+from jaxsde.cli.task import Task
+from jaxsde.cli.tasks import TASKS, TubeTask
 
 _PICTURES = (".png", ".pdf", ".svg")
 

@@ -5,12 +5,14 @@ import math
 from argparse import Namespace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsde.cli.errors import CommandError
 from jaxsde.cli.loading import load_object
-from jaxsde.sde import Coefficient, call_user, check_signature
+from jaxsde.sde import Coefficient, check_signature
+from jaxsde.sde.calls import as_floats, result_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +27,14 @@ class Domain:
     source: str | None  # changes with the file that holds `inside`
 
     def __call__(self, t: Any, x: Any, args: Any) -> Any:
-        point = jnp.reshape(x, -1)
+        point = jnp.concatenate([jnp.reshape(leaf, -1) for leaf in jax.tree.leaves(x)])
         gaps = [point[i] - edge for i, edge in enumerate(self.lower) if edge > -math.inf]
         gaps += [edge - point[i] for i, edge in enumerate(self.upper) if edge < math.inf]
         if self.radius is not None:
             gaps.append(self.radius**2 - jnp.sum((point - np.array(self.centre)) ** 2))
         if self.inside is not None:
-            gaps.append(call_user("inside", self.inside, t, x, args))
-        return jnp.concatenate([jnp.reshape(gap, -1) for gap in gaps])
+            gaps += jax.tree.leaves(result_of("inside", self.inside, t, x, args))
+        return jnp.concatenate([as_floats("inside", gap).reshape(-1) for gap in gaps])
 
 
 def make_domain(options: Namespace, coordinates: list[str]) -> Domain:

@@ -10,8 +10,10 @@ from jaxsde.status import SamplingError
 
 # The library's advice names Python arguments.
 _TRANSLATIONS = {
+    r"For a batch of starts use .*? starts\)\.": "Give one start.",
     r"Walk\(max_steps=\.\.\.\)": "--option max_steps=N",
     r"Raise (max_level|max_proposals|max_calls)": r"Raise --option \1=N",
+    r"(jaxsde\.)?Walk\(shortcuts=False\)": "--no-shortcuts",
     r"method=jaxsde\.Walk\(\)": "--method walk",
     r"or jaxsde\.Multilevel\b": "or --method multilevel",
     r"Multilevel\((bound|ellipticity)=([^()]*)\)": r"--option \1=\2",
@@ -21,6 +23,7 @@ _TRANSLATIONS = {
     r"`breaks`": "--breaks",
     r"\bx0\b": "--start",
     r"\bts\b": "--times",
+    r"(?<![-\w])(t0|t1)\b": r"--\1",
 }
 _EXPECTED = (SamplingError, ValueError, TypeError, NotImplementedError)
 
@@ -32,9 +35,17 @@ class CommandError(Exception):
 def unknown(kind: str, name: str, known: Iterable[str], remedy: str = "") -> CommandError:
     """The error for a name that is not one of `known`."""
     known = list(known)
-    guesses = [f"Did you mean {guess}?" for guess in difflib.get_close_matches(name, known, 1)]
+    folded = {choice.lower(): choice for choice in known}
+    close = difflib.get_close_matches(name.lower(), folded, 1)
+    guesses = [f"Did you mean {folded[guess]}?" for guess in close]
     choices = f"The choices are {', '.join(known)}." if known else "There are none."
     return CommandError(" ".join([f"Unknown {kind} {name!r}.", *guesses, choices, remedy]))
+
+
+def spelled(name: str, known: Iterable[str]) -> str:
+    """The one of `known` that differs from `name` in letter case alone, or else `name`."""
+    matches = [choice for choice in known if choice.lower() == name.lower()]
+    return matches[0] if len(matches) == 1 else name
 
 
 def explain(error: BaseException, references: Iterable[str | None]) -> str | None:

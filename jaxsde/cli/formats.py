@@ -29,6 +29,9 @@ class Npy:
         np.lib.format.read_magic(file)
         np.lib.format.read_array_header_1_0(file)
 
+    def skip(self, file: BinaryIO, count: int, width: int) -> None:
+        file.seek(8 * count * width, io.SEEK_CUR)
+
     def read(self, file: BinaryIO, count: int, width: int) -> np.ndarray:
         return np.frombuffer(file.read(8 * count * width), "<f8").reshape(count, width)
 
@@ -44,6 +47,10 @@ class Csv:
 
     def skip_header(self, file: BinaryIO) -> None:
         file.readline()
+
+    def skip(self, file: BinaryIO, count: int, width: int) -> None:
+        for _ in range(count):
+            file.readline()
 
     def read(self, file: BinaryIO, count: int, width: int) -> np.ndarray:
         return np.loadtxt(itertools.islice(file, count), delimiter=",").reshape(count, width)

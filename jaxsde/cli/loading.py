@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import inspect
 import os
+import re
 import sys
 import types
 from pathlib import Path
@@ -12,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from jaxsde import models
+from jaxsde.arguments import as_state
 from jaxsde.cli.catalogue import CATALOGUE
-from jaxsde.cli.errors import CommandError, unknown
-from jaxsde.sde import SDE
+from jaxsde.cli.errors import CommandError, spelled, unknown
+from jaxsde.sde import SDE, StateLayout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,29 +26,50 @@ class Model:
     name: str
     sde: SDE
     start: Any
+    layout: StateLayout
     coordinates: list[str]
+    parameters: dict[str, Any]  # those given, spelled as the model spells them
     identity: str  # the name, and for a file a digest of its text
 
 
 def load_model(reference: str, parameters: dict[str, Any], start: Any) -> Model:
     """A named model, or `FILE.py:NAME`: an SDE, or a function that returns one."""
-    letters: tuple[str, ...] = ("x",)
+    letters: tuple[str, ...] = ()
     if ":" in reference or reference.endswith(".py"):
         found, identity = load_object(reference)
         name = reference.rpartition(":")[2]
+        parameters = _spelled_for(found, parameters)
         sde = _build(name, found, parameters)
         if start is None:
             raise CommandError("A model from a file has no default start. Add one: --start 1,0.")
     else:
-        name = identity = reference.replace("-", "_")
+        name = identity = reference.lower().replace("-", "_")
         if name not in CATALOGUE:
             raise unknown("model", reference, CATALOGUE, "For your own, write FILE.py:NAME.")
+        parameters = _spelled_for(getattr(models, name), parameters)
         sde, letters = _build(name, getattr(models, name), parameters), CATALOGUE[name].letters
         start = CATALOGUE[name].start_for(sde) if start is None else start
-        _check_size(name, sde, np.size(start), letters)
-    size = np.size(start)
-    names = list(letters) if len(letters) == size else [f"{letters[0]}[{i}]" for i in range(size)]
-    return Model(name, sde, start, names, identity)
+    layout = as_state(start, sde)[1]
+    if letters:
+        _check_size(name, sde, layout.size, letters)
+    return Model(name, sde, start, layout, _names(layout, letters or ("x",)), parameters, identity)
+
+
+def _names(layout: StateLayout, letters: tuple[str, ...]) -> list[str]:
+    """A name for each coordinate, with no comma or quote to upset a .csv file."""
+    if layout.is_array and len(letters) == layout.size:
+        return list(letters)
+    names = [letters[0] + layout.name(i)[1:] for i in range(layout.size)]
+    return [re.sub(r"['\"]", "", name).replace(", ", "][") for name in names]
+
+
+def _spelled_for(found: Any, parameters: dict[str, Any]) -> dict[str, Any]:
+    known: Any = ()
+    if isinstance(found, SDE) and isinstance(found.args, dict):
+        known = list(map(str, found.args))
+    elif callable(found):
+        known = inspect.signature(found).parameters
+    return {spelled(name, known): value for name, value in parameters.items()}
 
 
 def _check_size(name: str, sde: SDE, size: int, letters: tuple[str, ...]) -> None:
@@ -110,6 +133,7 @@ def load_object(reference: str) -> tuple[Any, str]:
         raise CommandError(f"There is no file {file}. Check its name and the current folder.")
     source = path.read_bytes()
     module = _execute(path, source)
+    name = spelled(name, vars(module))
     if not hasattr(module, name):
         own = [
             key

@@ -1,11 +1,12 @@
 """The sampler and the devices that the options ask for."""
 
 import dataclasses
+from argparse import Namespace
 from typing import Any
 
 import jax
 
-from jaxsde.cli.errors import CommandError, unknown
+from jaxsde.cli.errors import CommandError, spelled, unknown
 from jaxsde.girsanov import Girsanov
 from jaxsde.multilevel import Multilevel
 from jaxsde.walk import Walk
@@ -19,11 +20,19 @@ def is_budget(option: str) -> bool:
     return option.startswith("max_")
 
 
+def _defaults(name: str) -> dict[str, Any]:
+    fields = dataclasses.fields(METHODS[name])
+    return {field.name: field.default for field in fields if field.name not in _PYTHON_ONLY}
+
+
+def settings_of(options: Namespace) -> dict[str, Any]:
+    """The method's options that were given, under their own names."""
+    return {spelled(name, _defaults(options.method)): value for name, value in options.option}
+
+
 def make_method(name: str, given: dict[str, Any]) -> Any:
     """The method called `name`, with these options."""
-    fields = dataclasses.fields(METHODS[name])
-    defaults = {field.name: field.default for field in fields if field.name not in _PYTHON_ONLY}
-    options = {}
+    defaults, options = _defaults(name), {}
     for option, value in given.items():
         if option not in defaults:
             raise unknown(f"{name} option", option, defaults)

@@ -1,8 +1,8 @@
 """An output file that grows in the folder OUT.partial, and moves to OUT once it is whole.
 
 The folder is a stored format, described in docs/command-line.md. Every later release must open
-version 1. `data` is synced before `run.json` counts its new rows, so a kill at any moment leaves
-at worst some uncounted bytes, which the next run cuts off.
+versions 1 and 2. `data` is synced before `run.json` counts its new rows, so a kill at any moment
+leaves at worst some uncounted bytes, which the next run cuts off.
 """
 
 import contextlib
@@ -22,7 +22,7 @@ from jaxsde.cli import files
 from jaxsde.cli.errors import CommandError
 from jaxsde.cli.formats import FORMATS, Layout
 
-VERSION = 1
+VERSION = 2
 _BLOCK_NUMBERS = 2**20
 
 
@@ -37,6 +37,12 @@ class State:
     rows: int
     size: int
     unfinished: dict[str, int]
+    earlier: list[dict[str, Any]] = dataclasses.field(default_factory=list)  # since version 2
+
+    @property
+    def inherited(self) -> int:
+        """How many of the rows earlier releases made."""
+        return sum(part["rows"] for part in self.earlier)
 
 
 class Output:
@@ -93,6 +99,13 @@ class Output:
             raise self.refusal(reason, "Repeat that run's command,")
         self.state = saved
 
+    def take_over(self) -> None:
+        """Count the saved rows as another release's. It is stored with the next chunk."""
+        saved = self.state
+        part = {"release": saved.release, "rows": saved.rows - saved.inherited}
+        earlier = [*saved.earlier, part]
+        self.state = dataclasses.replace(saved, release=self.fresh.release, earlier=earlier)
+
     def _read_state(self) -> State:
         try:
             fields = json.loads(self.record.read_bytes())
@@ -100,6 +113,7 @@ class Output:
                 raise self.refusal("a later release of jaxsde wrote it", "Upgrade jaxsde,")
             state = State(**fields)
             counts = [state.version, state.rows, state.size, *state.unfinished.values()]
+            counts += [state.rows - state.inherited, *(part["rows"] for part in state.earlier)]
             if all(type(n) is int and n > 0 for n in counts) and isinstance(state.arguments, dict):
                 return state
         except (ValueError, TypeError, KeyError, AttributeError):
@@ -117,15 +131,16 @@ class Output:
                 f"{free / 2**30:,.1f} GiB free. Lower -n, or choose another --out."
             )
 
-    def saved_rows(self, layout: Layout, count: int) -> Iterator[np.ndarray]:
-        """The first `count` rows, in blocks."""
+    def saved_rows(self, layout: Layout, start: int, stop: int) -> Iterator[np.ndarray]:
+        """The rows from `start` to `stop`, in blocks."""
         width = len(layout.columns)
         step = max(_BLOCK_NUMBERS // width, 1)
         with self.data.open("rb") as file:
             try:
                 self.format.skip_header(file)
-                for done in range(0, count, step):
-                    yield self.format.read(file, min(step, count - done), width)
+                self.format.skip(file, start, width)
+                for done in range(start, stop, step):
+                    yield self.format.read(file, min(step, stop - done), width)
             except ValueError:
                 raise self.refusal("its data is damaged", "Restore it,") from None
 
@@ -153,6 +168,7 @@ class Output:
             rows=before.rows + len(rows),
             size=self.data.stat().st_size,
             unfinished=dict(Counter(before.unfinished) + Counter(unfinished)),
+            earlier=before.earlier,
         )
         text = json.dumps(dataclasses.asdict(after)) + "\n"
         files.replace(self.record, text.encode(), self.folder / "run.json.new")

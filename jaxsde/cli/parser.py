@@ -7,10 +7,12 @@ from typing import Any, NoReturn
 
 import jaxsde
 from jaxsde.cli import values
+from jaxsde.cli.mends import mend
 from jaxsde.cli.methods import METHODS
 
 _NEGATIVE = re.compile(r"-(\.?\d|inf)")
 _OPTION = re.compile(r"--?[a-z][a-z0-9-]*")
+_LONG = re.compile(r"--[a-z][a-z0-9-]*")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,15 +33,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             words[-1] += f"={word}"
         else:
             words.append(word)
-    parser = _build()
+    parser, commands = _build()
     options, extra = parser.parse_known_args(words or ["--help"])
     if extra:
-        parser.prog += f" {options.command}"
-        parser.error(f"unknown arguments: {' '.join(extra)}. Lists take commas and no spaces")
+        known = {name: set(_LONG.findall(sub.format_help())) for name, sub in commands.items()}
+        advice = mend(options.command, words, extra[0], known)
+        commands[options.command].error(f"unknown arguments: {' '.join(extra)}. {advice}")
     return options
 
 
-def _build() -> _Parser:
+def _build() -> tuple[_Parser, dict[str, Any]]:
+    """The parser, and that of each command."""
     parser = _Parser(
         prog="jaxsde",
         description="Exact samples of Itô diffusions.",
@@ -56,10 +60,10 @@ def _build() -> _Parser:
         metavar="T,...",
         help="one time, a list, or FIRST:LAST:COUNT (default: 1)",
     )
-    add("--method", choices=METHODS, default="walk", help="the sampler (default: walk)")
+    add("--method", type=str.lower, choices=METHODS, default="walk", help="(default: walk)")
 
     add = _command(commands, "exit", "draw when and where paths leave a domain", 10_000)
-    _add_span(add)
+    _add_span(add, values.extended, "the latest time, or inf")
     for name, none in (("lower", "-inf"), ("upper", "inf")):
         add(
             f"--{name}",
@@ -78,15 +82,15 @@ def _build() -> _Parser:
     )
 
     add = _command(commands, "tube", "draw a path within a tolerance, or bounds for many", None)
-    _add_span(add)
+    _add_span(add, values.number, "the final time")
     add("--tolerance", type=values.number, required=True, help="the tube's radius (required)")
 
     commands.add_parser("models", help="list the named models and their parameters")
-    return parser
+    return parser, commands.choices
 
 
-def _add_span(add: Any) -> None:
-    add("--t1", type=values.number, default=1.0, help="the latest time (default: 1)")
+def _add_span(add: Any, read: Any, meaning: str) -> None:
+    add("--t1", type=read, default=1.0, help=f"{meaning} (default: 1)")
     add("--breaks", type=values.times, default=[], metavar="T,...", help="times of jumps")
 
 
@@ -102,7 +106,7 @@ def _command(commands: Any, name: str, purpose: str, count: int | None) -> Any:
     add = parser.add_argument_group("model").add_argument
     add("model", metavar="MODEL", help="a name from `jaxsde models`, or FILE.py:NAME")
     add("-p", "--parameter", **pairs, help="set a parameter of the model; may be repeated")
-    add("--start", type=values.numbers, metavar="X,...", help="the state at --t0")
+    add("--start", type=values.state, metavar="X,...", help="the state at --t0")
     add("--t0", type=values.number, default=0.0, help="the starting time (default: 0)")
 
     add = parser.add_argument_group("draws").add_argument
@@ -125,6 +129,7 @@ def _command(commands: Any, name: str, purpose: str, count: int | None) -> Any:
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--out", metavar="FILE", help="write .npy or .csv; the same command resumes it")
+    add("--count-events", action="store_true", help="add a column for each event's count")
     add("--restart", action="store_true", help="discard the work saved for --out")
     add(
         "--plot",

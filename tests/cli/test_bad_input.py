@@ -35,10 +35,37 @@ def make(rate): return 1 / rate
         ("sample heston --devices 0", "number of devices"),
         ("sample heston --see 1", "unknown arguments"),
         ("tube heston", "--tolerance"),
+        ("tube heston --tolerance 1 --t1 inf", "not finite"),
+        ("sample heston --times 1/0", "not a number"),
+        ("sample heston -p rho=1/0", "malformed"),
+        ("sample heston -n 1,00", "whole number"),
+        ("sample heston --start {1", "not a state"),
     ],
 )
 def test_malformed_options(refused, line, words):
     assert words in refused(line, code=2)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("sample heston --t1 2", "takes --times"),
+        ("sample heston -T=2", "takes --times"),
+        ("exit heston --times 2", "takes --t1"),
+        ("sample heston --x0 -1,2", "takes --start"),
+        ("sample heston -p kappa=3 theta=0.1", "its own -p, as in -p theta=0.1"),
+        ("sample heston --option flatten=true max_steps=9", "its own --option"),
+        ("sample heston --kappa 3", "-p kappa=VALUE"),
+        ("sample heston --upper 3", "belongs to `jaxsde exit`"),
+        ("sample heston --dt 0.01", "no step size"),
+        ("sample heston --max-steps 9", "--option max_steps=N"),
+        ("sample heston --sead 1", "meant --seed"),
+        ("sample heston 1000", "only the model stands alone"),
+    ],
+)
+def test_a_stray_argument_is_told_its_own_mend(refused, line, words):
+    message = refused(line, code=2)
+    assert words in message and "commas" not in message
 
 
 @pytest.mark.parametrize(
@@ -74,7 +101,8 @@ def test_malformed_options(refused, line, words):
         ("exit ring --lower 1,1 --upper 0,2", "below --upper"),
         ("exit ring --centre 0,0", "needs --radius"),
         ("exit ring --radius -1", "--radius must"),
-        ("exit ring --radius 2 --t1 -1", "--t1 must"),
+        ("sample heston --times 1,2 --t0 3", "lower --t0"),
+        ("sample heston --count-events", "needs a model with events"),
         ("exit ring --inside model.py:make", "three arguments"),
         ("tube ring --tolerance -1", "tolerance must be positive"),
     ],

@@ -149,6 +149,42 @@ def test_models_lists_options_that_the_command_accepts(run):
         assert options.start == CATALOGUE[name].start_for(make())
 
 
+@pytest.mark.parametrize(
+    ("words", "name", "expected"),
+    [
+        ("-n 100,000", "num_samples", 100_000),
+        ("--times 1/12", "times", 1 / 12),
+        ("--times 1/4,1/2", "times", [0.25, 0.5]),
+        ("--t0 -1/2", "t0", -0.5),
+        ("--t0 1,500", "t0", 1500),
+        ("--start 100,000", "start", 100_000),
+        ("--start 100,200", "start", [100, 200]),
+        ("--start 100,0.04", "start", [100, 0.04]),
+        ("--start [[1,0],[0,1/2]]", "start", [[1, 0], [0, 0.5]]),
+        ("-p a=-1/4,1 -p b=2,000", "parameter", [("a", (-0.25, 1)), ("b", 2000)]),
+        ("--option max_steps=2,500", "option", [("max_steps", 2500)]),
+    ],
+)
+def test_numbers_may_be_written_as_people_write_them(words, name, expected):
+    assert getattr(parse(["sample", OU, *words.split()]), name) == expected
+
+
+def test_names_may_have_any_letter_case(run):
+    run(f"sample {OU} -p rate=2 -n 100 -o a.npy")
+    run("sample Ornstein-Uhlenbeck -p RATE=2 --method Walk --option MAX_STEPS=999 -n 100 -o b.npy")
+    assert Path("a.npy").read_bytes() == Path("b.npy").read_bytes()
+
+
+def test_a_dict_state_is_written_flat_and_time_may_run_backwards(run):
+    Path("m.py").write_text(
+        "import jaxsde\nsde = jaxsde.SDE(lambda t, x, a: {'a': 0.0, 'b': 100.0}, lambda *_: 1.0)"
+    )
+    start = """--start '{"b": 0, "a": [[5]]}' --t0 1"""
+    run(f"sample m.py:sde {start} --times 0 -n 8 -o a.csv")
+    assert Path("a.csv").read_text().startswith("x[a][0][0],x[b]\n")
+    assert (abs(np.loadtxt("a.csv", delimiter=",", skiprows=1) - [5, -100]) < 5).all()
+
+
 def test_version_and_help(run):
     assert run("--version").out == f"jaxsde {jaxsde.__version__}\n"
     assert "sample" in run("").out

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -181,21 +182,65 @@ def test_a_changed_model_is_refused(stop, refused, request, file, words):
     assert words in refused(line) and saved_work() == before
 
 
-def test_another_release_resumes_only_if_it_draws_the_same_and_says_so(run, stop, refused):
-    stop(f"{LINE} -o a.npy")
-    edit_record(release="0.0.1")
+def stored(kind, name):
+    """Lay out a folder that release 0.1.0 (commit 1d0a620) left when it was interrupted."""
+    shutil.copytree(Path(__file__).parent / "stored" / kind, f"{name}.partial")
+    return Path(f"{name}.partial/data").read_bytes()
+
+
+OLD_LINE = "sample ornstein_uhlenbeck -p rate=2 -n 8000 --seed 3"
+
+
+def test_a_run_of_release_0_1_0_keeps_its_rows_and_gets_independent_ones(run):
+    old = stored("npy", "a.npy")
+    result = run(f"{OLD_LINE} -o a.npy")
+    assert "0.1.0 saved them" in result.err and "newer release" in result.err
+    assert Path("a.npy").read_bytes().startswith(old) and os.listdir() == ["a.npy"]
+    run(f"{OLD_LINE} -o fresh.npy")
+    draws, fresh = np.load("a.npy"), np.load("fresh.npy")
+    assert f"{draws.mean():.7g}" in result.out
+    # No new row comes from the seed's own key, which is the one that the old rows used.
+    assert not np.isin(draws[1024:], fresh).any()
+    assert abs(np.corrcoef(draws[:1024], draws[1024:2048])[0, 1]) < 4 / 32
+    error = draws.std() / np.sqrt(len(draws) - 1024)
+    assert abs(draws[1024:].mean() - np.exp(-2)) < 4 * error < np.exp(-1) - np.exp(-2)
+
+
+def test_an_inherited_run_can_stop_again_and_still_checks_its_own_rows(run, stop, refused):
+    stored("npy", "a.npy"), stored("npy", "b.npy")
+    stop(f"{OLD_LINE} -o a.npy")
+    assert json.loads(RECORD.read_text())["earlier"] == [{"release": "0.1.0", "rows": 1024}]
     data = DATA.read_bytes()
-    DATA.write_bytes(data[:128] + np.float64(9).tobytes() + data[136:])
-    assert "Finish it with jaxsde 0.0.1" in refused(f"{LINE} -o a.npy")
+    DATA.write_bytes(data[:-8] + np.float64(9).tobytes())
+    assert "come out differently" in refused(f"{OLD_LINE} -o a.npy")
     DATA.write_bytes(data)
-    assert "jaxsde 0.0.1 made them" in run(f"{LINE} -o a.npy").err
+    assert "after 2,048 of 8,000" in run(f"{OLD_LINE} -o a.npy").err
+    run(f"{OLD_LINE} -o b.npy")
+    assert Path("a.npy").read_bytes() == Path("b.npy").read_bytes()
+
+
+def test_exits_of_release_0_1_0_resume_only_with_their_own_arguments(run, refused):
+    old, line = stored("csv", "e.csv"), "exit ornstein_uhlenbeck -n 2100 -o e.csv"
+    assert "--lower was" in refused(f"{line} --lower -1")
+    run(f"{line} --lower 0")
+    assert Path("e.csv").read_bytes().startswith(old)
+    assert np.loadtxt("e.csv", delimiter=",", skiprows=1).shape == (2100, 3)
+
+
+def test_an_inherited_run_with_nothing_left_is_moved_into_place(run):
+    old = stored("csv", "e.csv")
+    record = Path("e.csv.partial/run.json")
+    record.write_text(record.read_text().replace("2100", "1024"))
+    run("exit ornstein_uhlenbeck -n 1024 --lower 0 -o e.csv")
+    assert Path("e.csv").read_bytes() == old
 
 
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (lambda: edit_record(version=2), "later release"),
+        (lambda: edit_record(version=3), "later release"),
         (lambda: edit_record(rows=-1), "damaged"),
+        (lambda: edit_record(earlier=[{"rows": 9999}]), "damaged"),
         (lambda: RECORD.write_text("[1"), "damaged"),
         (lambda: DATA.write_bytes(DATA.read_bytes()[:-1]), "cut short"),
         (lambda: DATA.write_bytes(b"?" + DATA.read_bytes()), "damaged"),
