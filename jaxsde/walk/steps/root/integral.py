@@ -8,6 +8,7 @@ Lévy density exp(-g u) sum_{k >= 1} (W k^2 + H / u) exp(-k^2 u). Sorting k by p
 Odd parts are drawn exactly, until the rest is smooth enough for Gauss's rule to reach rounding.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,22 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde.runtime.variates import Needs
-from jaxsde.walk.steps.root.laws import Source, Use, inverse_gaussian, polynomial, propose_gamma
-
-# Pairs (node, weight): sum 1 / (k^2 + s) and sum weight / (node + s) agree to order s^19.
-RULE = (
-    (1.0, 1.0),
-    (4.0, 1.0),
-    (9.000000000024151, 1.0000000000518359),
-    (16.000001332004334, 1.0000014502022114),
-    (25.00224972038467, 1.001312339863432),
-    (36.27706301346338, 1.0810517048623944),
-    (53.879790345446935, 1.692413746219204),
-    (96.08128952523808, 3.5445278936921945),
-    (251.4173290188406, 10.22570574466955),
-    (2198.9395205033006, 93.45498712043917),
+from jaxsde.walk.steps.root.laws import (
+    Source,
+    Use,
+    inverse_gaussian,
+    polynomial,
+    propose_gamma,
+    take,
 )
-LEAST_MASS = 7.0  # the rule takes over after J odd parts if 2^J (W + 2 H) is this, and g <= 4^J
+from jaxsde.walk.steps.root.rules import REACHES, WIDEST, gauss_rule
+
 NO_MASS = 2.0**-400  # U is of the order of its square
 ENVELOPE = (0.445, 0.51)  # bounds on the two `remainders`
 _C0 = math.sqrt(math.pi) / 4
@@ -46,13 +41,14 @@ class Integral(NamedTuple):
 def integral(source: Source, h: jax.Array, w: jax.Array, g: jax.Array) -> Integral:
     active = w + 2.0 * h > NO_MASS
     odd, size = _odd_parts(source, h, w, g, active)
-    rest, deviation = _by_rule(source, h, w, g * size * size, active)
+    first, end = _places(w + 2.0 * h, g)
+    rest, deviation = _by_rule(source, h, w, g * size * size, jnp.where(active, first, end), end)
     return Integral(odd + rest * size * size, active & (size == 1.0), deviation)
 
 
 def mean_slopes(g: jax.Array) -> tuple[Any, Any]:
     """The mean of U per unit of H and of W, for g <= 1."""
-    inverses = [(node, weight, 1.0 / (node + g)) for node, weight in RULE]
+    inverses = [(node, weight, 1.0 / (node + g)) for node, weight in gauss_rule(WIDEST.terms)]
     return (
         sum(weight * inverse for _, weight, inverse in inverses),
         sum(weight * node * inverse * inverse for node, weight, inverse in inverses),
@@ -86,7 +82,7 @@ def _odd_parts(source: Source, h: Any, w: Any, g: Any, active: jax.Array) -> tup
     height, mass = ENVELOPE[0] * h + ENVELOPE[1] * w, (h + w / 2) * (math.pi / 4)
 
     def is_waiting(_: Any, size: jax.Array, __: Any = None) -> jax.Array:
-        return active & ((w + 2.0 * h < LEAST_MASS * size) | (g * size * size > 1.0))
+        return active & ((w + 2.0 * h < WIDEST.mass * size) | (g * size * size > WIDEST.tilt))
 
     def step(count: Any, total: jax.Array, size: jax.Array, clock: jax.Array) -> Any:
         normal, wait, uniform = source(Use.SCALES, count, Needs(1, 1, 1))
@@ -107,40 +103,50 @@ def _odd_parts(source: Source, h: Any, w: Any, g: Any, active: jax.Array) -> tup
     return source.repeat(is_waiting, step, 0.0, 1.0, 0.0)[:2]
 
 
-def _by_rule(source: Source, h: Any, w: Any, g: Any, active: jax.Array) -> tuple[Any, Any]:
+def _by_rule(source: Source, h: Any, w: Any, g: Any, first: Any, end: Any) -> tuple[Any, Any]:
     """The sum of Gamma(a + Poisson(m)) / (node + g) over the rule, and its deviation.
 
     A round tries each lane's next term. If the count's first arrival E comes before m, the gamma
     is Gamma(a + 1/2) + (Z + sqrt(2 (m - E)))^2 / 2, and otherwise it is Gamma(a).
     """
 
-    def step(count: Any, index: jax.Array, total: jax.Array, deviation: jax.Array) -> Any:
-        node, weight = (source.pin(_entry(column, index)) for column in zip(*RULE, strict=True))
+    def step(count: Any, index: Any, arrival: Any, total: Any, deviation: Any) -> Any:
+        place = index.astype(jnp.int32)
+        node, weight = (source.pin(take(column, place)) for column in _table())
         scale = 1.0 / (node + g)
         mean = w * weight * node * scale
-        # A term that is tried again keeps its arrival, on which the chance of rejection depends.
-        (arrival,) = source(Use.ARRIVALS, index.astype(jnp.int32), Needs(0, 1, 0))
-        normal, shift, clock = source(Use.TERMS, count, Needs(2, 1, 0))
+        normal, shift, clock, next_arrival = source(Use.TERMS, count, Needs(2, 2, 0))
         arrives = arrival < mean
         shape = source.pin(h * weight + jnp.where(arrives, 0.5, 0.0))
         term, accepted = propose_gamma(source, shape, normal, clock)
         centre = jnp.sqrt(2.0 * abs(mean - arrival))
         value = term.value + jnp.where(arrives, (shift + centre) ** 2 / 2, 0.0)
         excess = jnp.where(arrives, shift * (centre + shift / 2) + 0.5 - arrival, -mean)
-        takes = accepted & (index < len(RULE))
+        takes = source.pin(accepted & (index < end))
         return (
             index + jnp.where(takes, 1.0, 0.0),
+            # A term that is tried again keeps its arrival, on which its rejection depended.
+            jnp.where(takes, next_arrival, arrival),
             total + jnp.where(takes, value * scale, 0.0),
             deviation + jnp.where(takes, (term.deviation + excess) * scale, 0.0),
         )
 
-    first = jnp.where(active, 0.0, float(len(RULE)))
-    return source.repeat(lambda index, *_: index < len(RULE), step, first, 0.0, 0.0)[1:]
+    (arrival,) = source(Use.ARRIVAL, 0, Needs(0, 1, 0))
+    return source.repeat(lambda index, *_: index < end, step, first, arrival, 0.0, 0.0)[2:]
 
 
-def _entry(column: tuple[float, ...], index: jax.Array) -> Any:
-    """column[index], as selections, which vectorise."""
-    value: Any = np.float64(column[0])
-    for place, entry in enumerate(column[1:], 1):
-        value = jnp.where(index == place, entry, value)
-    return value
+@functools.cache
+def _table() -> np.ndarray:
+    """The nodes and the weights of all rules, one after another, with a spare last entry."""
+    return np.array([*(pair for reach in REACHES for pair in gauss_rule(reach.terms)), (1, 1)]).T
+
+
+def _places(mass: jax.Array, g: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Where the shortest rule that is enough begins and ends in the table."""
+    first, end, used = jnp.zeros_like(mass), jnp.full_like(mass, WIDEST.terms), WIDEST.terms
+    for reach in REACHES[1:]:
+        is_enough = (mass >= reach.mass) & (g <= reach.tilt)
+        first = jnp.where(is_enough, float(used), first)
+        used += reach.terms
+        end = jnp.where(is_enough, float(used), end)
+    return first, end

@@ -31,7 +31,7 @@ class Use(enum.IntEnum):
     POISSON = 1
     GAMMA = 2
     SCALES = 3
-    ARRIVALS = 4
+    ARRIVAL = 4
     TERMS = 5
     NORMALS = 6
 
@@ -67,6 +67,10 @@ class Variate(NamedTuple):
 
 def polynomial(x: Any, rising: list[float]) -> Any:
     return functools.reduce(lambda value, coefficient: value * x + coefficient, rising[::-1])
+
+
+def take(row: Any, places: jax.Array) -> jax.Array:
+    return jnp.asarray(row).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def log(x: jax.Array) -> jax.Array:
