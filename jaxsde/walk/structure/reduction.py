@@ -5,7 +5,7 @@ has the argument.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,8 @@ def find_reduction(
     if reducer.noise_relations():
         reducer.prune()
         reducer.drop_conserved()
-        reducer.shear()
+        reducer.gather_noise()
+        reducer.gather_layers()
     reducer.rotate()
     caveat = _HIDDEN if reducer.traced.intersection(ancestors(reducer.now.noise.flat)) else ""
     change = Change(reducer.now, reducer.backward, reducer.forward, tuple(reducer.anchors))
@@ -131,13 +132,29 @@ class _Reducer:
         self.forward, self.names = self.forward[kept], [self.names[i] for i in kept]
         self._move(old, now.position[kept], now.drift[kept], now.noise[kept])
 
-    def shear(self) -> None:
+    def gather_noise(self) -> None:
         """Replace a coordinate whose noise is that of others by its difference from them."""
-        now = self.now
         relations = self.noise_relations(self.by_preference())
-        old, new, drift, noise = (
-            a.copy() for a in (now.position, now.position, now.drift, now.noise)
-        )
+        self._shear(relations)
+        self.findings += [f"{self.names[i]} has no noise" for i in sorted(relations)]
+
+    def gather_layers(self) -> None:
+        """Do the same with the way that each layer drives the coordinates beyond it."""
+        is_noisy = (self.now.noise != 0).any(1)
+        layer, beyond = np.flatnonzero(is_noisy).tolist(), np.flatnonzero(~is_noisy).tolist()
+        while layer and len(beyond) > 1:
+            mask = joint_mask(self.now.position[layer])
+            driven = {
+                i: {key: value for key, value in row.items() if mask & _reads(key)}
+                for i, row in self.rows((i, [self.now.drift[i]]) for i in beyond).items()
+            }
+            relations = find_relations(driven, self.facts)
+            self._shear(relations)
+            layer, beyond = [i for i in beyond if i not in relations], sorted(relations)
+
+    def _shear(self, relations: Relations) -> None:
+        now = self.now
+        old, new, drift, noise = self._copies()
         for i, weights in sorted(relations.items()):
             noise[i] = 0.0
             if weights:
@@ -148,8 +165,11 @@ class _Reducer:
                 parts = [(1.0, drift[i]), *((-w, drift[k]) for k, w in weights.items())]
                 self._note_traced([value for _, value in parts])
                 drift[i] = combined(parts, self.expand, self.facts)
-            self.findings.append(f"{self.names[i]} has no noise")
         self._move(old, new, drift, noise)
+
+    def _copies(self) -> list[np.ndarray]:
+        now = self.now
+        return [part.copy() for part in (now.position, now.position, now.drift, now.noise)]
 
     def rotate(self) -> None:
         """A tall constant matrix is singular whatever its numbers. Rotations need no pivots."""
@@ -159,9 +179,7 @@ class _Reducer:
         if len(rows) <= len(columns) or joint_mask(now.noise.flat):
             return
         turn, triangle = _triangulate(now.noise[np.ix_(rows, columns)])
-        old, new, drift, noise = (
-            a.copy() for a in (now.position, now.position, now.drift, now.noise)
-        )
+        old, new, drift, noise = self._copies()
         new[rows] = now.time.graph.variables(len(rows))
         old[rows], drift[rows] = matmul(turn.T, new[rows]), matmul(turn, drift[rows])
         noise[np.ix_(rows, columns)] = triangle
@@ -180,7 +198,12 @@ class _Reducer:
 
     def _name(self, i: int, weights: dict[int, Scalar]) -> str:
         signed = {i: 1.0} | {k: -weight for k, weight in weights.items()}
-        return describe([(signed[k], self.names[k]) for k in sorted(signed)])
+        names = {k: f"({self.names[k]})" if " " in self.names[k] else self.names[k] for k in signed}
+        return describe([(signed[k], names[k]) for k in sorted(signed)]) if weights else self.names[i]
+
+
+def _reads(column: Any) -> int:
+    return joint_mask(atom for atom, _ in column[1])
 
 
 def _sum(weights: dict[int, Scalar], values: np.ndarray) -> Scalar:

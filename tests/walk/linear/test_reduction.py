@@ -201,3 +201,22 @@ def test_full_rank_is_unchanged_until_the_numbers_are_singular(noise, regular, s
     assert len(case.facts.answers) == 1
     assert case.serves(regular / 2) and not case.serves(singular)
     assert reduced(lambda t, x, b: -x, noise, 2, singular).silent == 1
+
+
+@pytest.mark.parametrize("size", [3, 5])
+def test_a_chain_seen_askew_gets_its_layers_back(size):
+    turn = np.linalg.qr(RNG.normal(size=(size, size)))[0]
+
+    def drift(t, x, q):
+        y = q.T @ x
+        return q @ jnp.append(y[1:], -jnp.sin(y[0]))
+
+    case = reduced(drift, lambda t, x, q: q[:, -1:], size, turn)
+    equation = case.found.change.equation
+    layer = [i for i in range(size) if not is_zero(equation.noise[i, 0])]
+    seen = list(layer)
+    while len(seen) < size:
+        mask = joint_mask(equation.position[layer])
+        layer = [i for i in range(size) if i not in seen and equation.drift[i].mask & mask]
+        assert len(layer) == 1
+        seen += layer
