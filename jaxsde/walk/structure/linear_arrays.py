@@ -1,7 +1,10 @@
 """Prove on the jaxpr, with arrays kept whole, that the drift is affine and the noise constant.
 
-Each value is constant, affine in x, or anything else, as is all that reads the time. For an
-affine one we know which coordinate each entry reads, if only one, and so whether A is diagonal.
+Each value is constant, affine in x, affine in the time, or anything else. For one that is affine
+in x we know which coordinate each entry reads, if only one, and so whether A is diagonal.
+
+A *switch* compares or rounds a value that is affine in the time. It is monotone, so it is constant
+over any span at whose two ends it is the same, and here it counts as a constant.
 """
 
 import functools
@@ -13,11 +16,13 @@ from jax.extend import core
 
 from jaxsde.symbolic.origins import body_of
 
-CONSTANT, OTHER = "constant", "other"
-Kind = Any  # one of those, or for an affine value an integer array of its shape:
+CONSTANT, CLOCK, OTHER = "constant", "affine in the time", "other"
+Kind = Any  # one of those, or if affine in x, an integer array of its shape:
 _NONE, _MANY = -1, -2  # an entry is one of these, or the coordinate that it reads
 
 _CALLS = ("jit", "closed_call", "eval_jaxpr", "remat2")
+_SWITCHES = ("lt", "le", "gt", "ge", "floor", "ceil")
+_KEEP_CLOCKS = ("add", "sub", "mul", "div", "neg", "broadcast_in_dim", "convert_element_type")
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
 _ENTRYWISE = (
     *("add", "add_any", "sub", "neg", "mul", "div", "select_n", "integer_pow", "copy"),
@@ -45,23 +50,25 @@ _AFFINE_IN: dict[str, slice] = {
 class Linearity(NamedTuple):
     is_diagonal: bool  # A is
     largest: int  # the size of the largest value that depends on x
+    switches: list[Any]  # variables of the jaxpr
 
 
 def prove_linear(jaxpr: Any) -> Linearity | None:
     """For a jaxpr from (*parameters, t, x) to (drift, noise)."""
     size = jaxpr.invars[-1].aval.size
-    reading = _Reading()
-    inputs = [*[CONSTANT] * (len(jaxpr.invars) - 2), OTHER, np.arange(size)]
+    reading = _Reading(jaxpr)
+    inputs = [*[CONSTANT] * (len(jaxpr.invars) - 2), CLOCK, np.arange(size)]
     drift, noise = reading.run(jaxpr, inputs)
-    if drift is OTHER or noise is not CONSTANT:
+    if drift is OTHER or drift is CLOCK or noise is not CONSTANT:
         return None
     is_diagonal = drift is CONSTANT or np.all((drift == np.arange(size)) | (drift == _NONE))
-    return Linearity(bool(is_diagonal), max(reading.largest, size))
+    return Linearity(bool(is_diagonal), max(reading.largest, size), reading.switches)
 
 
 class _Reading:
-    def __init__(self) -> None:
-        self.largest = 0
+    def __init__(self, jaxpr: Any) -> None:
+        self.outermost, self.largest = jaxpr, 0
+        self.switches: list[Any] = []
 
     def run(self, closed: Any, inputs: Sequence[Kind]) -> list[Kind]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -71,7 +78,11 @@ class _Reading:
             return CONSTANT if isinstance(atom, core.Literal) else known.get(atom, CONSTANT)
 
         for equation in jaxpr.eqns:
-            results = self._equation(equation, list(map(read, equation.invars)))
+            kinds = list(map(read, equation.invars))
+            if any(kind is CLOCK for kind in kinds) and equation.primitive.name not in _CALLS:
+                results = self._of_time(equation, kinds, jaxpr is self.outermost)
+            else:
+                results = self._equation(equation, kinds)
             for place, variable in enumerate(equation.outvars):
                 kind = results if isinstance(results, str) else results[place]
                 if not isinstance(kind, str):
@@ -80,6 +91,17 @@ class _Reading:
                     kind = np.broadcast_to(kind, variable.aval.shape) if is_exact else OTHER
                 known[variable] = kind
         return list(map(read, jaxpr.outvars))
+
+    def _of_time(self, equation: Any, kinds: list[Kind], is_visible: bool) -> Any:
+        name = equation.primitive.name
+        if sum(kind is not CONSTANT for kind in kinds) > 1:
+            return OTHER
+        if name in _SWITCHES and is_visible:
+            self.switches += equation.outvars
+            return CONSTANT
+        if name not in _KEEP_CLOCKS or (name == "div" and kinds[1] is CLOCK):
+            return OTHER
+        return CLOCK if equation.outvars[0].aval.dtype == np.float64 else OTHER
 
     def _equation(self, equation: Any, kinds: list[Kind]) -> Any:
         """A kind per result, or one word for all."""
@@ -136,7 +158,7 @@ def _reads(equation: Any, kinds: list[Kind]) -> list[Any]:
 
 def _joined(kinds: Sequence[Kind]) -> Kind:
     """The kind of an entrywise combination."""
-    if any(kind is OTHER for kind in kinds):
+    if any(kind is OTHER or kind is CLOCK for kind in kinds):
         return OTHER
 
     def join(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -199,7 +199,9 @@ class _Reducer:
     def _name(self, i: int, weights: dict[int, Scalar]) -> str:
         signed = {i: 1.0} | {k: -weight for k, weight in weights.items()}
         names = {k: f"({self.names[k]})" if " " in self.names[k] else self.names[k] for k in signed}
-        return describe([(signed[k], names[k]) for k in sorted(signed)]) if weights else self.names[i]
+        return (
+            describe([(signed[k], names[k]) for k in sorted(signed)]) if weights else self.names[i]
+        )
 
 
 def _reads(column: Any) -> int:

@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsde import SDE
+from jaxsde import SDE, Jump, models
 from jaxsde.sde import normal_form
+from jaxsde.walk.steps.linear import find_linear_leap
+from jaxsde.walk.steps.linear.leap import CoupledLeap, UncoupledLeap
 from jaxsde.walk.steps.linear.paths import find_linear_model
+from jaxsde.walk.structure.model import Model
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -97,3 +100,72 @@ def test_noise_must_be_constant_and_nothing_may_read_the_time():
     assert not on_arrays(lambda t, x, args: -x, lambda t, x, args: 1 + x)
     assert not on_arrays(lambda t, x, args: -x, lambda t, x, args: t)
     assert not on_arrays(lambda t, x, args: t - x)
+    assert not on_arrays(lambda t, x, args: t)
+
+
+@pytest.mark.parametrize(
+    ("scale", "is_step"),
+    [
+        (lambda t: jnp.where(t < 1, 1.0, 2.0), True),
+        (lambda t: jnp.floor(2 - t / 3) + (t >= np.arange(3.0)).sum(), True),
+        (lambda t: jnp.where(t < 1, t, 2.0), False),
+        (lambda t: jnp.sin(t) > 0, False),  # it can return to where it was
+        (lambda t: 1 / t > 1, False),
+        (lambda t: t * t > 1, False),
+        (lambda t: t == 1, False),
+    ],
+)
+def test_a_large_model_may_read_the_time_through_monotone_switches(scale, is_step):
+    form = normal_form(SDE(lambda t, x, args: scale(t) * x[::-1], lambda *_: 1.0), (201,))
+    assert bool(find_linear_model(form, may_switch=True)) == is_step
+    assert find_linear_model(form) is None
+
+
+def unit(t, x, args):
+    return 1.0
+
+
+FLIP = Jump(unit, lambda key, t, x, args: x.at[1].multiply(-1))
+LEAPS = {
+    "correlated GBM": (models.gbm(), UncoupledLeap),
+    "reverting logarithm": (
+        SDE(lambda t, x, k: k * (1 - jnp.log(x)) * x, lambda t, x, k: 0.5 * x, 2.0),
+        UncoupledLeap,
+    ),
+    "steps in time": (SDE(lambda t, x, _: jnp.where(t < 1, -x, 2 - 3 * x), unit), UncoupledLeap),
+    "regimes": (
+        SDE(
+            lambda t, x, _: jnp.array([jnp.where(x[1] > 0, -x[0], 1 - 2 * x[0]), 0]),
+            lambda t, x, _: jnp.array([jnp.exp(x[1]), 0]),
+            events=[FLIP],
+        ),
+        UncoupledLeap,
+    ),
+    "one noise, two rates": (
+        SDE(lambda t, x, _: -M[0, :2] * x, lambda *_: M[:2, :2]),
+        CoupledLeap,
+    ),
+    "oscillator": (
+        SDE(lambda t, x, _: jnp.array([x[1], -x[0]]), lambda *_: jnp.array([0, 1.0])),
+        CoupledLeap,
+    ),
+    "linear in a root": (
+        SDE(lambda t, x, _: 1 - 2 * jnp.sqrt(x), lambda t, x, _: 2 * jnp.sqrt(x)),
+        None,
+    ),
+    "kink": (SDE(lambda t, x, _: jnp.where(x > 0, -x, -2 * x), unit), None),
+    "noise with a step": (SDE(unit, lambda t, x, _: jnp.where(x > 0, 1.0, 2.0)), None),
+    "half defined": (SDE(lambda t, x, _: -jnp.sqrt(x) * jnp.sqrt(x), unit), None),
+    "undefined terms cancel": (SDE(lambda t, x, _: (jnp.log(x) - x) - jnp.log(x), unit), None),
+    "smooth in time": (SDE(lambda t, x, _: -t * x, unit), None),
+    "ramp in time": (SDE(unit, lambda t, x, _: jnp.minimum(t, 1.0)), None),
+    "logistic growth": (SDE(lambda t, x, _: x * (1 - x), lambda t, x, _: x), None),
+}
+
+
+@pytest.mark.parametrize("name", LEAPS)
+def test_which_models_leap(name):
+    sde, kind = LEAPS[name]
+    leap = find_linear_leap(Model(normal_form(sde, (2,)), True))
+    assert (leap and type(leap)) is kind
+    assert bool(leap and leap.steady) == (name == "steps in time")

@@ -3,6 +3,7 @@
 Use them with x64 turned on. Draws lie along the last axis.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from jaxsde.symbolic import Trace, reals, reused
 from jaxsde.walk.steps.linear.transition import Transition, transition
 from jaxsde.walk.structure.linear import System
 from jaxsde.walk.structure.linear_arrays import prove_linear
+from jaxsde.walk.structure.sources import MAX_DIMENSION
 
 MAX_COUPLED_DIMENSION = 2048  # the work grows as the cube
 
@@ -27,7 +29,7 @@ _MOST_TANGENTS = 2**22  # numbers held at once while the drift is differentiated
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearModel:
-    """A model that is proved linear in the user's own coordinates, and constant in time.
+    """A model that is proved linear in the user's own coordinates.
 
     `numbers` are the leaves of its normal form, and the traced values that it closes over.
     """
@@ -35,10 +37,11 @@ class LinearModel:
     trace: Trace
     is_uncoupled: bool  # A and B are diagonal
     columns_at_once: int
+    switches: Trace | None  # all that it reads of the time, if anything
 
-    def system(self, numbers: tuple[Sequence[Any], Sequence[Any]]) -> System:
+    def system(self, numbers: tuple[Sequence[Any], Sequence[Any]], time: Any = 0.0) -> System:
         def coefficients(x: jax.Array) -> Any:
-            return self.trace.evaluate(*numbers, np.float64(0), x)
+            return self.trace.evaluate(*numbers, jnp.float64(time), x)
 
         origin = jnp.zeros(self.trace.shapes[0].shape)
 
@@ -52,8 +55,19 @@ class LinearModel:
         return System(matrix, offset, noise if noise.ndim == 2 else jnp.diag(noise))
 
     @functools.cached_property
-    def compiled_system(self) -> Callable[[Any], System]:
+    def compiled_system(self) -> Callable[..., System]:
         return jax.jit(self.system)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def positions(self, numbers: Any, times: jax.Array) -> jax.Array:
+        """How the switches stand, with a row for each time."""
+        trace: Any = self.switches
+
+        def row(time: jax.Array) -> jax.Array:
+            parts = trace.evaluate(*numbers, time, jnp.zeros(self.trace.shapes[0].shape))
+            return jnp.concatenate([part.astype(jnp.float64).ravel() for part in parts])
+
+        return jax.vmap(row)(times)
 
     def values(self, numbers: Any, x0: jax.Array, lengths: jax.Array, z: jax.Array) -> jax.Array:
         """The state after each leg, for standard normals of the same shape, (legs, d, draws).
@@ -64,13 +78,18 @@ class LinearModel:
         return along_legs(laws, jnp.arange(len(z)), x0, lambda leg: z[leg])
 
 
-def find_linear_model(form: NormalForm) -> tuple[LinearModel, Any] | None:
-    """The model and its present numbers, if it is linear."""
+def find_linear_model(form: NormalForm, may_switch: bool = False) -> tuple[LinearModel, Any] | None:
+    """The model and its present numbers, if it is linear and constant in time.
+
+    With `may_switch`, a model that is too large for the walk may also be a step function of time.
+    """
     if form.events:
         return None
     trace = Trace(_coefficients, form, reals(), reals(form.dimension))
     model = _proved(trace)
-    return None if model is None else (model, (jax.tree.leaves(form), trace.captured))
+    if model is None or (model.switches and not may_switch):
+        return None
+    return model, (jax.tree.leaves(form), trace.captured)
 
 
 def _coefficients(form: NormalForm, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -86,9 +105,15 @@ def _proved(trace: Trace) -> LinearModel | None:
     is_uncoupled = proof.is_diagonal and noise.ndim == 1
     if not is_uncoupled and drift.size > MAX_COUPLED_DIMENSION:
         return None
-    return LinearModel(
-        trace, is_uncoupled, min(max(_MOST_TANGENTS // proof.largest, 1), drift.size)
-    )
+    switches = None
+    if proof.switches:
+        if is_uncoupled or drift.size <= MAX_DIMENSION:  # the walk finds the breaks by itself
+            return None
+        switches = copy.copy(trace)
+        switches.jaxpr = trace.jaxpr.replace(outvars=proof.switches)
+        switches.shapes = [0] * len(proof.switches)
+    at_once = min(max(_MOST_TANGENTS // proof.largest, 1), drift.size)
+    return LinearModel(trace, is_uncoupled, at_once, switches)
 
 
 def normals(keys: Any, counter: Any, count: int, one: Any = 1.0) -> jax.Array:
