@@ -51,7 +51,7 @@ class _LinearLeap:
             entry for entry in self.entries if mask_of(entry) & model.time.mask
         ]
 
-    def duration(self, here: Here, available: Scalar) -> Scalar:
+    def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
         return available
 
     def box(self, here: Here, duration: Scalar) -> None:
@@ -63,6 +63,8 @@ class _LinearLeap:
 
 class UncoupledLeap(_LinearLeap):
     """A is diagonal, and coordinates that share a noise share a rate. All is in closed form."""
+
+    description = "Gaussian steps of any length, in closed form"
 
     @property
     def drawn(self) -> int:
@@ -88,6 +90,8 @@ class UncoupledLeap(_LinearLeap):
 
 class CoupledLeap(_LinearLeap):
     """Any other A, by scaling and doubling."""
+
+    description = "Gaussian steps of any length, from a matrix exponential"
 
     @property
     def drawn(self) -> int:
