@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.stats
 from scipy.special import gammaincc, i0, ndtr
 
 import jaxsde
 from jaxsde import models
-from tests.laws.helpers import KEY, as_float64, assert_means, brownian, quick_and_long
+from tests.laws.helpers import KEY, LIMIT, as_float64, assert_means, brownian, quick_and_long, scores
 
 TIMES = np.array([0.1, 0.25, 0.5, 1.0])
 
@@ -119,3 +121,65 @@ def test_absorbed_constant_elasticity_of_variance(beta, effort):
         return [*exited_by(exited, times), price]
 
     assert_means(observe, [*absorbed, 1], count=1_000, effort=effort, error=0.3)
+
+
+GBM = jaxsde.SDE(lambda t, x, args: 0.05 * x, lambda t, x, args: 0.25 * x)
+
+
+def chance_to_reach(first, second):
+    """That GBM from 100 passes `first` before t = 0.5, or `second` between then and t = 1."""
+    drift, spread = (0.05 - 0.25**2 / 2) / 2, 0.25 * np.sqrt(0.5)
+    early, late = np.log(first / 100), np.log(second / 100)
+
+    def survivors(y):
+        density = scipy.stats.norm.pdf(y, drift, spread) * -np.expm1(-2 * early * (early - y) / spread**2)
+        gap = late - y
+        mirrored = np.exp(2 * drift * gap / spread**2) * ndtr((-gap - drift) / spread)
+        return density * (ndtr((gap - drift) / spread) - mirrored)
+
+    return 1 - scipy.integrate.quad(survivors, -3, min(early, late))[0]
+
+
+@pytest.mark.parametrize("breaks", [[0.5], []], ids=["listed", "unlisted"])
+@pytest.mark.parametrize(
+    ("first", "second", "offset"),
+    [(np.inf, 120, 0), (1e15, 120, 0), (120, 150, 64.5), (150, 120, 64.5), (120, np.inf, 2020)],
+)
+def test_an_exit_is_at_the_barrier_however_that_jumps(first, second, offset, breaks):
+    def inside(t, x, args):
+        return jnp.where(args[2] + t < args[2] + 0.5, args[0], args[1]) - x
+
+    sde = jaxsde.SDE(GBM.drift, GBM.diffusion, (first, second, offset))
+    exits = jaxsde.first_exit(KEY, sde, 100.0, 1.0, inside, breaks=breaks, num_samples=4000)
+    exited, (times, values) = np.asarray(exits.exited), as_float64(exits.times, exits.values)
+    barrier, at_the_break = np.where(times < 0.5, first, second), abs(times - 0.5) < 1e-6
+    np.testing.assert_allclose(values[exited & ~at_the_break], barrier[exited & ~at_the_break], rtol=1e-6)
+    assert np.all(values[exited & at_the_break] >= second)
+    chance = chance_to_reach(min(first, 1e4), min(second, 1e4))
+    assert abs(scores([exited], chance)) < LIMIT < abs(scores([exited], chance + 0.08))
+
+
+@pytest.mark.parametrize(
+    "inside",
+    [
+        lambda t, x, args: jnp.expm1(3 * (120 - x)),
+        lambda t, x, args: jnp.exp(-60 * t) * (120 - x),
+        pytest.param(lambda t, x, args: jnp.where(x < 120, 1.0, -1.0), marks=pytest.mark.slow),
+    ],
+)
+def test_the_size_of_inside_does_not_move_the_barrier(inside):
+    exits = jaxsde.first_exit(KEY, GBM, 100.0, 1.0, inside, num_samples=1000)
+    np.testing.assert_allclose(exits.values[exits.exited], 120, rtol=1e-6)
+    assert abs(scores([exits.exited], chance_to_reach(120, 120))) < LIMIT
+
+
+def test_without_a_horizon_every_path_leaves_or_is_reported():
+    def leave(drift):
+        sde, method = brownian(drift, 1.0), jaxsde.Walk(max_steps=20_000)
+        options = {"num_samples": 2000, "method": method, "throw": False}
+        return jaxsde.first_exit(KEY, sde, 0.0, np.inf, lambda t, x, args: 1 - x, **options)
+
+    towards, away = leave(0.5), leave(-0.5)
+    assert towards.exited.all() and abs(scores([towards.times], 2.0)) < LIMIT
+    assert np.array_equal(away.status, np.where(away.exited, 0, jaxsde.Status.MAX_STEPS))
+    assert abs(scores([away.exited], np.exp(-1))) < LIMIT < abs(scores([away.exited], 0.45))
