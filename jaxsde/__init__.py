@@ -1,12 +1,13 @@
 """Exact samples of multivariate Itô diffusions. Every public name is listed here."""
 
-from jaxsde import models, multilevel
+from jaxsde import _launch, models, multilevel  # noqa: F401
 from jaxsde.events import EventLog, Jump, Reset
 from jaxsde.exits import Exits, first_exit
 from jaxsde.girsanov import Girsanov
 from jaxsde.multilevel import Multilevel
 from jaxsde.sampling import Samples, sample
 from jaxsde.sde import SDE, SharedNoise
+from jaxsde.splines import spline
 from jaxsde.status import SamplingError, Status
 from jaxsde.tes import (
     Ball,
@@ -54,6 +55,7 @@ __all__ = [
     "models",
     "multilevel",
     "sample",
+    "spline",
     "tes",
     "transform",
     "tube",

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsde.intervals.box import Box
 from jaxsde.runtime.lanes import RUNNING, STAGE_OVER
 from jaxsde.symbolic.arrays import as_array, maximum, minimum, where
+from jaxsde.symbolic.breaks import next_break
 from jaxsde.symbolic.graph import Scalar, joint_mask
 from jaxsde.walk.goals import Goal
 from jaxsde.walk.goals.jumps import Jumps
@@ -15,10 +16,6 @@ from jaxsde.walk.goals.resets import Resets
 from jaxsde.walk.state import Leg, Walker, time_scale
 from jaxsde.walk.steps import Opening
 from jaxsde.walk.steps.choice import Steps
-
-
-def next_break(values: Any, time: Any) -> Any:
-    return math.inf
 
 
 class Offer(NamedTuple):
@@ -41,7 +38,8 @@ class Course:
         self.functions = [*original.drift, *original.noise.flat, *self.jumps.rates, *self.margins]
         self.reads_time = bool(joint_mask(self.functions) & model.time.mask)
         self.switches_in_time = model.switches_in_time(self.functions)
-        self.next_break = next_break(self.functions, model.time)
+        fixed = joint_mask(model.coordinates.anchors.variables.values())
+        self.next_break = next_break(self.functions, model.time, fixed)
         # The square-root step can start at zero. A ball cannot.
         self.entry = model.coordinates.forward if self.leap else model.coordinates.off_the_edge()
         self.needs_box = self.confines or self.jumps.reads_state

@@ -51,6 +51,8 @@ class Run:
         times = numpy.where(self.in_order, times, 0.0)
         legs = self._legs(times)
         settings = Settings(legs.clock[0], times[-1] - times[0], self.max_steps, self.accuracy)
+        guard = self.plan.model.stated.guard
+        guard.check(request.model, self.sources.symbolic, settings.start_time, request.x0)
         parts = [tracer.numbers(request.model, self.sources.symbolic), request.x0, *settings]
         # The parts stay apart, so that under vmap those that every draw shares are stored once.
         parts = [numpy.asarray(x, np.float64).ravel() for x in parts]

@@ -24,7 +24,9 @@ def cev_law(x0, rate, sigma, beta, t):
     gap = 1 - beta
     k = rate / (sigma**2 * gap * np.expm1(2 * rate * gap * t))
     x, y = k * (x0 * np.exp(rate * t)) ** (2 * gap), k * 0.6 ** (2 * gap)
-    call = x0 * np.exp(rate * t) * ncx2.sf(2 * y, 2 + 1 / gap, 2 * x) - 0.6 * ncx2.cdf(2 * x, 1 / gap, 2 * y)
+    call = x0 * np.exp(rate * t) * ncx2.sf(2 * y, 2 + 1 / gap, 2 * x) - 0.6 * ncx2.cdf(
+        2 * x, 1 / gap, 2 * y
+    )
     return [gammaincc(0.5 / gap, x), x0 * np.exp(rate * t), call]
 
 
@@ -48,7 +50,9 @@ def test_wright_fisher_is_absorbed_at_both_ends(effort):
     n = np.arange(1, 30)[:, None]
 
     def fixed(p):
-        terms = (2 * n + 1) * (-1.0) ** n * hyp2f1(1 - n, n + 2, 2, p) * np.exp(-n * (n + 1) * ts / 2)
+        terms = (
+            (2 * n + 1) * (-1.0) ** n * hyp2f1(1 - n, n + 2, 2, p) * np.exp(-n * (n + 1) * ts / 2)
+        )
         return p + p * (1 - p) * terms.sum(axis=0)
 
     def observe(count, factor):
@@ -128,7 +132,9 @@ def test_a_power_from_traced_args_is_absorbed_only_below_one():
 
 def levels(drift, noise, x0, args=None):
     bench = Bench(SDE(drift, noise, args), x0, shortcuts=False)
-    return sorted((trap.coordinate, float(bench.values([trap.value])[0])) for trap in bench.model.traps)
+    return sorted(
+        (trap.coordinate, float(bench.values([trap.value])[0])) for trap in bench.model.traps
+    )
 
 
 @pytest.mark.parametrize(
@@ -136,7 +142,11 @@ def levels(drift, noise, x0, args=None):
     [
         (lambda t, x, a: x, lambda t, x, a: jnp.where(x > 0, x**0.7, 0), [0]),
         (lambda t, x, a: 0.0, lambda t, x, a: jnp.sqrt(x - x * x), [0, 1]),
-        (lambda t, x, a: x * (1 - x), lambda t, x, a: jnp.sqrt(jnp.clip(x, 0, 1) * (1 - jnp.clip(x, 0, 1))), [0, 1]),
+        (
+            lambda t, x, a: x * (1 - x),
+            lambda t, x, a: jnp.sqrt(jnp.clip(x, 0, 1) * (1 - jnp.clip(x, 0, 1))),
+            [0, 1],
+        ),
         (lambda t, x, a: 0.0, lambda t, x, a: jnp.sqrt(jnp.maximum(1 - x**2, 0)), [-1, 1]),
         (lambda t, x, a: 1 - x, lambda t, x, a: jnp.sqrt(x * (1 - x)), [1]),
         (lambda t, x, a: 0.0, lambda t, x, a: (x + a) ** 0.6, [-7]),
@@ -153,7 +163,9 @@ def test_levels_are_read_from_the_model(drift, noise, expected):
 
 @pytest.mark.parametrize(("sign", "is_absorbed"), [(-1.0, True), (1.0, False)])
 def test_absorption_needs_a_bound_on_the_drift_over_what_still_moves(sign, is_absorbed):
-    sde = SDE(lambda t, x, a: a * x * x[::-1], lambda t, x, a: jnp.array([jnp.sqrt(x[0]), x[1]]), sign)
+    sde = SDE(
+        lambda t, x, a: a * x * x[::-1], lambda t, x, a: jnp.array([jnp.sqrt(x[0]), x[1]]), sign
+    )
     bench = Bench(sde, [1.0, 1.0])
     (trap,), model = bench.model.traps, bench.model
     variables = [*model.position, *model.stops[0]]

@@ -83,7 +83,9 @@ def capped_price(strike, steady, slope):
     """E min(S, strike), by Lewis's Fourier integral."""
 
     def integrand(u):
-        return (strike ** (-1j * u) * bates_moment(0.5 + 1j * u, steady, slope)).real / (u * u + 0.25)
+        return (strike ** (-1j * u) * bates_moment(0.5 + 1j * u, steady, slope)).real / (
+            u * u + 0.25
+        )
 
     return np.sqrt(strike) / np.pi * scipy.integrate.quad(integrand, 0, 300, limit=300)[0]
 
@@ -93,7 +95,9 @@ def test_bates_below_fellers_condition(effort):
     strikes = np.array([0.5, 0.8, 1.1])
 
     def observe(count, factor):
-        draws = jaxsde.sample(KEY, bates(lambda t, x, a: a, 2 * factor), [1, V0], 1, num_samples=count)
+        draws = jaxsde.sample(
+            KEY, bates(lambda t, x, a: a, 2 * factor), [1, V0], 1, num_samples=count
+        )
         return np.minimum(draws.values[:, 0], strikes[:, None])
 
     expected = [capped_price(strike, 2.0, 0.0) for strike in strikes]
@@ -111,7 +115,9 @@ def test_a_rate_that_follows_a_variance_which_touches_zero(effort):
     below = (gamma + KAPPA) * np.expm1(gamma) + 2 * gamma
     bond = (2 * gamma * np.exp((gamma + KAPPA) / 2) / below) ** (2 * KAPPA * THETA / XI**2)
     quiet = bond * np.exp(-0.2 - 40 * V0 * np.expm1(gamma) / below)
-    assert_rejects_frozen_rates(observe, [2.0, quiet, bates_moment(0.5, 0.2, 20).real], 2000, effort)
+    assert_rejects_frozen_rates(
+        observe, [2.0, quiet, bates_moment(0.5, 0.2, 20).real], 2000, effort
+    )
 
 
 @quick_and_long
@@ -180,7 +186,9 @@ def test_two_regimes_against_a_matrix_exponential(shortcuts, effort):
             1.5 * factor,
             events=events,
         )
-        draws = jaxsde.sample(KEY, sde, [1, 0], 1.0, num_samples=count, method=Walk(shortcuts=shortcuts))
+        draws = jaxsde.sample(
+            KEY, sde, [1, 0], 1.0, num_samples=count, method=Walk(shortcuts=shortcuts)
+        )
         price, state = np.asarray(draws.values).T
         np.testing.assert_array_equal(state, draws.events.count @ np.array([1, -1]))
         return [price**power * (state == k) for power in (0, 1, 2) for k in (0, 1)]
@@ -189,7 +197,9 @@ def test_two_regimes_against_a_matrix_exponential(shortcuts, effort):
         own = np.diag(power * growth + power * (power - 1) * volatility**2 / 2)
         return scipy.linalg.expm(np.array([[-1.5, 1.5], [3, -3]]) + own)[0]
 
-    assert_means(observe, np.ravel([moments(p) for p in (0, 1, 2)]), count=20_000, effort=effort, error=0.12)
+    assert_means(
+        observe, np.ravel([moments(p) for p in (0, 1, 2)]), count=20_000, effort=effort, error=0.12
+    )
 
 
 @quick_and_long
@@ -199,21 +209,34 @@ def test_first_passage_of_a_double_exponential_jump_diffusion(effort):
 
     def land(key, t, x, _):
         side, size = jax.random.split(key)
-        return x + jax.random.exponential(size) / jnp.where(jax.random.uniform(side) < up, rise, -fall)
+        return x + jax.random.exponential(size) / jnp.where(
+            jax.random.uniform(side) < up, rise, -fall
+        )
 
     def observe(count, factor):
-        sde = SDE(lambda t, x, a: drift, lambda t, x, a: sigma, rate * factor, events=[Jump(lambda t, x, a: a, land)])
-        exits = jaxsde.first_exit(KEY, sde, 0.0, 8.0, lambda t, x, a: barrier - x, num_samples=count)
+        sde = SDE(
+            lambda t, x, a: drift,
+            lambda t, x, a: sigma,
+            rate * factor,
+            events=[Jump(lambda t, x, a: a, land)],
+        )
+        exits = jaxsde.first_exit(
+            KEY, sde, 0.0, 8.0, lambda t, x, a: barrier - x, num_samples=count
+        )
         weights, over = exits.exited * np.exp(-discount * exits.times), exits.values - barrier
         return [weights * (over < 1e-9), weights * (over > 1e-9), weights * (over > 0.2)]
 
     x = np.polynomial.Polynomial([0, 1])
     level = (drift * x + sigma**2 * x**2 / 2 - rate - discount) * (rise - x) * (fall + x)
-    *_, small, large = np.sort((level + rate * (up * rise * (fall + x) + (1 - up) * fall * (rise - x))).roots())
+    *_, small, large = np.sort(
+        (level + rate * (up * rise * (fall + x) + (1 - up) * fall * (rise - x))).roots()
+    )
     near, far = np.exp(-barrier * small), np.exp(-barrier * large)
     creeps = ((rise - small) * near + (large - rise) * far) / (large - small)
     leaps = (rise - small) * (large - rise) / (rise * (large - small)) * (near - far)
-    assert_means(observe, [creeps, leaps, leaps * np.exp(-0.2 * rise)], count=5000, effort=effort, error=0.4)
+    assert_means(
+        observe, [creeps, leaps, leaps * np.exp(-0.2 * rise)], count=5000, effort=effort, error=0.4
+    )
 
 
 @quick_and_long

@@ -9,7 +9,15 @@ from scipy.special import gammaincc, i0, ndtr
 
 import jaxsde
 from jaxsde import models
-from tests.laws.helpers import KEY, LIMIT, as_float64, assert_means, brownian, quick_and_long, scores
+from tests.laws.helpers import (
+    KEY,
+    LIMIT,
+    as_float64,
+    assert_means,
+    brownian,
+    quick_and_long,
+    scores,
+)
 
 TIMES = np.array([0.1, 0.25, 0.5, 1.0])
 
@@ -132,7 +140,9 @@ def chance_to_reach(first, second):
     early, late = np.log(first / 100), np.log(second / 100)
 
     def survivors(y):
-        density = scipy.stats.norm.pdf(y, drift, spread) * -np.expm1(-2 * early * (early - y) / spread**2)
+        density = scipy.stats.norm.pdf(y, drift, spread) * -np.expm1(
+            -2 * early * (early - y) / spread**2
+        )
         gap = late - y
         mirrored = np.exp(2 * drift * gap / spread**2) * ndtr((-gap - drift) / spread)
         return density * (ndtr((gap - drift) / spread) - mirrored)
@@ -153,7 +163,9 @@ def test_an_exit_is_at_the_barrier_however_that_jumps(first, second, offset, bre
     exits = jaxsde.first_exit(KEY, sde, 100.0, 1.0, inside, breaks=breaks, num_samples=4000)
     exited, (times, values) = np.asarray(exits.exited), as_float64(exits.times, exits.values)
     barrier, at_the_break = np.where(times < 0.5, first, second), abs(times - 0.5) < 1e-6
-    np.testing.assert_allclose(values[exited & ~at_the_break], barrier[exited & ~at_the_break], rtol=1e-6)
+    np.testing.assert_allclose(
+        values[exited & ~at_the_break], barrier[exited & ~at_the_break], rtol=1e-6
+    )
     assert np.all(values[exited & at_the_break] >= second)
     chance = chance_to_reach(min(first, 1e4), min(second, 1e4))
     assert abs(scores([exited], chance)) < LIMIT < abs(scores([exited], chance + 0.08))

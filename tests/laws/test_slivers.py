@@ -14,7 +14,9 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 def gaussian_law(rate, variance, t1, breaks=()):
     """The mean from 1 and the variance of dx = -rate x dt + sqrt(variance(t)) dW."""
-    spread = scipy.integrate.quad(lambda t: variance(t) * np.exp(2 * rate * (t - t1)), 0, t1, points=breaks or None)
+    spread = scipy.integrate.quad(
+        lambda t: variance(t) * np.exp(2 * rate * (t - t1)), 0, t1, points=breaks or None
+    )
     return [np.exp(-rate * t1)], [[spread[0]]]
 
 
@@ -23,7 +25,9 @@ def test_noise_that_is_zero_at_the_start_at_a_requested_time_and_between(effort)
     def observe(count, factor):
         sde = SDE(lambda t, x, a: -x, lambda t, x, a: a * t * (t - 1) * (t - 3), 0.1 * factor)
         values = jaxsde.sample(KEY, sde, 1.0, 3.0, num_samples=count).values[:, None]
-        return normal_rows(values, *gaussian_law(1, lambda t: (0.1 * t * (t - 1) * (t - 3)) ** 2, 3))
+        return normal_rows(
+            values, *gaussian_law(1, lambda t: (0.1 * t * (t - 1) * (t - 3)) ** 2, 3)
+        )
 
     assert_means(observe, 0.0, count=500, effort=effort, error=0.5)
 
@@ -45,9 +49,15 @@ def test_a_drift_carries_a_coordinate_through_a_zero_of_its_noise(effort):
 @pytest.mark.parametrize("shortcuts", [True, False])
 def test_jumps_in_time_that_cannot_be_read_from_the_model(shortcuts, effort):
     def observe(count, factor):
-        sde = SDE(lambda t, x, a: -x, lambda t, x, a: jnp.where(jnp.sin(5 * t) > 0, 1, a), 3 * factor)
-        draws = jaxsde.sample(KEY, sde, 1.0, 1.5, num_samples=count, method=Walk(shortcuts=shortcuts))
-        law = gaussian_law(1, lambda t: 1 if np.sin(5 * t) > 0 else 9, 1.5, (np.pi / 5, 2 * np.pi / 5))
+        sde = SDE(
+            lambda t, x, a: -x, lambda t, x, a: jnp.where(jnp.sin(5 * t) > 0, 1, a), 3 * factor
+        )
+        draws = jaxsde.sample(
+            KEY, sde, 1.0, 1.5, num_samples=count, method=Walk(shortcuts=shortcuts)
+        )
+        law = gaussian_law(
+            1, lambda t: 1 if np.sin(5 * t) > 0 else 9, 1.5, (np.pi / 5, 2 * np.pi / 5)
+        )
         return normal_rows(draws.values[:, None], *law)
 
     assert_means(observe, 0.0, count=1000, effort=effort, error=0.4)

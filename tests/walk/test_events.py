@@ -26,7 +26,9 @@ def kicked(rate=3.0):
 
 def test_a_draw_depends_on_the_key_and_its_number_alone(x64):
     def draw(rate, count=40, **options):
-        return jaxsde.sample(KEY, kicked(rate), 0.0, [0.5, 1.0], num_samples=count, max_events=4, **options)
+        return jaxsde.sample(
+            KEY, kicked(rate), 0.0, [0.5, 1.0], num_samples=count, max_events=4, **options
+        )
 
     plain = draw(3.0)
     later, compiled = draw(3.0, 20, first=20), jax.jit(jax.vmap(draw))(jnp.array([1.0, 3.0]))
@@ -70,7 +72,9 @@ def test_charts_and_totals_are_found_afresh_after_a_landing(x64):
 def test_a_requested_time_sees_the_event_at_that_time_and_the_state_rests(x64):
     """x[1] holds the date of the next dividend."""
     dividend = Reset(lambda t, x, a: x[1] - t, lambda key, t, x, a: x + jnp.array([-1, 0.5]), 0.25)
-    sde = SDE(lambda t, x, a: jnp.array([1.0, 0]), lambda t, x, a: jnp.array([1e-9, 0]), events=[dividend])
+    sde = SDE(
+        lambda t, x, a: jnp.array([1.0, 0]), lambda t, x, a: jnp.array([1e-9, 0]), events=[dividend]
+    )
     draws = jaxsde.sample(KEY, sde, [10.0, 0.5], [0.5, 0.6, 0.8, 1.0], max_events=3)
     np.testing.assert_allclose(draws.values[:, 0], [9.5, 9.5, 9.55, 8.75], atol=1e-7)
     np.testing.assert_allclose(draws.events.times, [0.5, 1.0, np.nan], atol=1e-9)
@@ -78,12 +82,18 @@ def test_a_requested_time_sees_the_event_at_that_time_and_the_state_rests(x64):
 
 def test_a_reset_on_the_boundary_of_an_exit_does_not_hide_it():
     sde = SDE(unit, unit, events=[Reset(lambda t, x, a: 1 - x, lambda key, t, x, a: 0.0)])
-    exits = jaxsde.first_exit(KEY, sde, 0.0, 50.0, lambda t, x, a: 1 - x, distance=1e-14, num_samples=16)
+    exits = jaxsde.first_exit(
+        KEY, sde, 0.0, 50.0, lambda t, x, a: 1 - x, distance=1e-14, num_samples=16
+    )
     assert exits.exited.all() and not exits.events.count.any()
 
 
 def test_a_landing_revives_an_absorbed_coordinate():
-    sde = SDE(lambda t, x, a: -20 * x, lambda t, x, a: x**0.3, events=[Jump(unit, lambda key, t, x, a: x + 1)])
+    sde = SDE(
+        lambda t, x, a: -20 * x,
+        lambda t, x, a: x**0.3,
+        events=[Jump(unit, lambda key, t, x, a: x + 1)],
+    )
     draws = jaxsde.sample(KEY, sde, 0.0, 1.0, num_samples=100, max_events=10)
     last = np.nan_to_num(draws.events.times).max(axis=1)
     assert np.all(draws.values[last < 0.3] == 0) and np.all(draws.values[last > 0.97] > 0)
@@ -97,10 +107,22 @@ def bad(*events):
 @pytest.mark.parametrize(
     ("sde", "status", "words"),
     [
-        (bad(Jump(lambda t, x, a: 9.5 - 4 * x, lambda k, t, x, a: x + 1)), Status.BAD_RATE, r"events\[0\] is -2.5"),
-        (bad(Jump(lambda t, x, a: 9.0, lambda k, t, x, a: jnp.log(x - 5))), Status.BAD_LANDING, "NaN or infinity"),
+        (
+            bad(Jump(lambda t, x, a: 9.5 - 4 * x, lambda k, t, x, a: x + 1)),
+            Status.BAD_RATE,
+            r"events\[0\] is -2.5",
+        ),
+        (
+            bad(Jump(lambda t, x, a: 9.0, lambda k, t, x, a: jnp.log(x - 5))),
+            Status.BAD_LANDING,
+            "NaN or infinity",
+        ),
         (bad(Jump(lambda t, x, a: 9 * x, lambda k, t, x, a: 3 * x)), Status.NOT_FINITE, "explodes"),
-        (bad(Jump(lambda t, x, a: 1 / abs(2 - t), lambda k, t, x, a: x)), Status.STALLED, "explodes"),
+        (
+            bad(Jump(lambda t, x, a: 1 / abs(2 - t), lambda k, t, x, a: x)),
+            Status.STALLED,
+            "explodes",
+        ),
         (
             SDE(unit, unit, events=[Reset(lambda t, x, a: 2 - x, lambda k, t, x, a: x)]),
             Status.BAD_LANDING,

@@ -36,12 +36,23 @@ def slow(*case):
 @pytest.mark.parametrize(
     ("sde", "x0", "words"),
     [
-        (SDE(lambda t, x, a: -jnp.sign(x - 0.25), unit), 0.3, r"drift has a jump near x\[0\] = 0.25"),
+        (
+            SDE(lambda t, x, a: -jnp.sign(x - 0.25), unit),
+            0.3,
+            r"drift has a jump near x\[0\] = 0.25",
+        ),
         (SDE(lambda t, x, a: x**2, unit), 3.0, r"explode, in x\[0\]"),
-        slow(SDE(pull, lambda t, x, a: 1 + abs(x)), 0.1, r"diffusion has a jump or a kink near x\[0\] = 0"),
+        slow(
+            SDE(pull, lambda t, x, a: 1 + abs(x)),
+            0.1,
+            r"diffusion has a jump or a kink near x\[0\] = 0",
+        ),
         slow(SDE(lambda t, x, a: 0.1 / x, unit), 0.1, r"drift has a pole near x\[0\] = 0"),
         (  # Schöbel and Zhu's volatility
-            SDE(lambda t, x, a: jnp.array([0, 0.1 - x[1]]), lambda t, x, a: jnp.array([x[0] * x[1], 0.5])),
+            SDE(
+                lambda t, x, a: jnp.array([0, 0.1 - x[1]]),
+                lambda t, x, a: jnp.array([x[0] * x[1], 0.5]),
+            ),
             [100.0, 0.1],
             r"near x\[1\] = 0: the noise of x\[0\] vanishes.*x\[1\] keeps a noise.*endlessly",
         ),
@@ -82,6 +93,8 @@ def test_a_weight_out_of_range_is_reported_not_clipped(monkeypatch):
 
     monkeypatch.setattr(BallStep, "open", open_with_a_low_ceiling)
     monkeypatch.setattr(plan, "_variants", lambda sources, options: (sources, []))
-    draws = jaxsde.sample(KEY, SDE(lambda t, x, a: jnp.cos(x), unit), 0.0, 1.0, num_samples=16, throw=False)
+    draws = jaxsde.sample(
+        KEY, SDE(lambda t, x, a: jnp.cos(x), unit), 0.0, 1.0, num_samples=16, throw=False
+    )
     assert Status.BOUND_VIOLATED in draws.status.tolist()
     assert np.isnan(draws.values[draws.status != 0]).all()

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxsde.method import Outcome, Request
 from jaxsde.status import Status
+from jaxsde.symbolic.pieces import has_table_kinks
 from jaxsde.walk.failure.probe import Probe
 from jaxsde.walk.plan import Plan
 
@@ -226,6 +227,16 @@ class _Scene:
                     f"{name} has a jump in time near {self.place(axis)} that cannot be stepped "
                     "over, as the jumps are too many or t is large beside the horizon. Add the "
                     "time of the break to ts, or to `breaks` for an exit or a tube."
+                )
+            if (
+                axis is not None
+                and kinks_matter
+                and has_table_kinks(self.noise.flat, self.stated.position[axis].mask)
+            ):
+                return (
+                    "diffusion looks the state up in a table, or interpolates it linearly, and the "
+                    f"path met a knot near {self.place(axis)}. The noise must be twice "
+                    "differentiable in the state: use jaxsde.spline(knots, values)."
                 )
             if axis is not None:
                 fault = "a jump or a kink" if kinks_matter else "a jump"

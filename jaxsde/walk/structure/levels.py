@@ -10,6 +10,7 @@ import numpy as np
 from jaxsde.symbolic.algebra import Factoring, Simplifier
 from jaxsde.symbolic.arrays import smallest, sqrt, total
 from jaxsde.symbolic.graph import (
+    FLAT,
     Node,
     Pass,
     Scalar,
@@ -60,7 +61,7 @@ def find_levels(equation: Coefficients) -> list[Level]:
 
 def _jumps_with(distance: Node, value: Scalar) -> bool:
     return any(
-        node.mask & distance.mask and (node.is_logical or node.operation in ("floor", "sign"))
+        node.mask & distance.mask and node.operation in FLAT - {"shift"}
         for node in ancestors([value])
     )
 

@@ -10,7 +10,7 @@ from jaxsde.intervals.box import Box
 from jaxsde.sde import NormalForm
 from jaxsde.symbolic.arrays import as_array, contract, every, negation, total, where
 from jaxsde.symbolic.calculus import Calculus
-from jaxsde.symbolic.graph import Scalar, Substitution, ancestors, apply, is_zero, joint_mask
+from jaxsde.symbolic.graph import FLAT, Scalar, Substitution, ancestors, apply, is_zero, joint_mask
 from jaxsde.walk.structure.absorption import Trap, find_traps
 from jaxsde.walk.structure.coordinates import Coordinates
 from jaxsde.walk.structure.equation import substitute
@@ -143,7 +143,7 @@ class Model:
     def switches_in_time(self, values: Any) -> bool:
         """Whether any of these may break in time."""
         return any(
-            node.mask & self.time.mask and (node.is_logical or node.operation in _STEPS)
+            node.mask & self.time.mask and node.operation in FLAT - {"shift"}
             for node in ancestors(as_array(values).flat)
         )
 
@@ -176,6 +176,3 @@ class Model:
             double = np.trace(np.trace(self.hessian, axis1=0, axis2=2))
         parts = (self.drift, self.covariance, np.trace(self.drift_jacobian), divergence, double)
         return Local(*(self.at(time, position, as_array(part)) for part in parts))
-
-
-_STEPS = ("floor", "sign")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsde.intervals.guard import Guard, Part
 from jaxsde.sde import NormalForm
 from jaxsde.symbolic.arrays import as_array, contract
 from jaxsde.symbolic.calculus import Calculus
@@ -33,20 +34,24 @@ class Stated:
         self.settings = Settings(*(self.graph.parameter() for _ in Settings._fields))
         self.time, self.position = self.graph.variable(), self.graph.variables(form.dimension)
 
-        def symbolic(source: Any) -> np.ndarray:
-            return self.tracer(source, self.time, self.position)
+        parts: list[Part] = []
 
-        drift, noise = symbolic(sources.drift), symbolic(sources.noise)
+        def symbolic(name: str, source: Any) -> np.ndarray:
+            parts.append(Part(name, source, self.tracer(source, self.time, self.position)))
+            return parts[-1].values
+
+        drift, noise = symbolic("drift", sources.drift), symbolic("diffusion", sources.noise)
         if noise.ndim == 1:
             noise = np.where(np.eye(len(noise), dtype=bool), noise, 0.0)
         if not sources.is_ito and joint_mask(noise.flat) & self.space:
             slope = self.calculus.derivatives(noise, self.position, 1)[1]
             drift = drift + contract("ijk,kj->i", slope, noise) / 2
         self.equation = Coefficients(self.time, self.position, drift, noise)
-        self.inside = None if sources.inside is None else symbolic(sources.inside)
-        self.rates = {kind: symbolic(rate)[()] for kind, rate in sources.rates}
-        self.margins = {kind: symbolic(margins) for kind, margins in sources.margins}
-        self.holds = {kind: symbolic(hold)[()] for kind, hold in sources.holds}
+        self.inside = None if sources.inside is None else symbolic("inside", sources.inside)
+        self.rates = {kind: symbolic("rate", rate)[()] for kind, rate in sources.rates}
+        self.margins = {kind: symbolic("inside", margins) for kind, margins in sources.margins}
+        self.holds = {kind: symbolic("hold", hold)[()] for kind, hold in sources.holds}
+        self.guard = Guard(self.tracer, (self.time, self.position), parts)
         self.facts = self.facts_of(form, x0)
 
     @property
