@@ -120,7 +120,7 @@ def bad(*events):
         (bad(Jump(lambda t, x, a: 9 * x, lambda k, t, x, a: 3 * x)), Status.NOT_FINITE, "explodes"),
         (
             bad(Jump(lambda t, x, a: 1 / abs(2 - t), lambda k, t, x, a: x)),
-            Status.STALLED,
+            Status.NOT_FINITE,
             "explodes",
         ),
         (

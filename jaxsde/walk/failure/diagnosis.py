@@ -43,7 +43,7 @@ class _Scene:
         suspects = {
             Status.BAD_RATE: [self.bad_rate],
             Status.BAD_LANDING: [self.bad_landing],
-            Status.MAX_STEPS: [self.no_exit, self.many_events],
+            Status.MAX_STEPS: [self.no_exit, self.many_events, self.vanishing_noise],
             Status.NOT_FINITE: [self.exploding_rate, self.undefined, self.explosion, self.pole],
             Status.SINGULAR: [self.undefined, self.no_noise],
             Status.STALLED: [
@@ -63,8 +63,8 @@ class _Scene:
         value = self.probe.point[axis]
         if axis == len(self.stated.names):
             return f"t = {self.request.direction * value + 0.0:.9g}"
-        shown = value if abs(value) > 10 * self.probe.steps[axis] else 0.0
-        return f"{self.stated.names[axis]} = {shown:.6g}"
+        shown = value if abs(value) > 200 * self.probe.steps[axis] else 0.0
+        return f"{self.stated.names[axis]} = {shown:.4g}"
 
     def named(self, is_meant: np.ndarray) -> str:
         names = [self.stated.names[i] for i in np.flatnonzero(is_meant)]
