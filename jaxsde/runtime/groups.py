@@ -16,6 +16,7 @@ from jax import lax
 from jaxsde.runtime.job import Groups, Inputs, Interlude, Job
 from jaxsde.runtime.program import Program
 from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Node, Scalar, ancestors, apply, is_node
+from jaxsde.symbolic.tables import is_table
 
 _AT_ONCE = 1024  # groups tabulated together, which bounds the memory for intermediate values
 
@@ -49,10 +50,13 @@ class Grouped:
             if any(is_node(x) and x in differing for x in node.inputs):
                 differing[node] = None
         self.columns = [node for node in hoisted if node in differing]
+        self.can_pool = not any(map(is_table, self.columns))  # a table fits no column
+        if not self.can_pool:
+            return
         self._start_rows = len(job.start.outputs)
         tabulated = [*job.start.outputs, *self.columns]
 
-        # An opaque call takes one group's numbers, so then the table cannot be made on lanes.
+        # An opaque call takes one group's numbers, so then the values cannot be found on lanes.
         self._on_lanes = all(x.operation in NUMPY_OPERATIONS for x in differing if x.inputs)
         if self._on_lanes:
             variables = {node: _variable_for(node) for node in own}
@@ -148,15 +152,21 @@ class Grouped:
             mine = jnp.concatenate([next(supply) if x.ndim == 2 else x for x in numbers])
             return program.stacked(program.constants(mine), jnp.zeros((1, 1)))[:, 0]
 
-        def tabulate(own: list[jax.Array]) -> jax.Array:
+        def tabulate(groups: jax.Array) -> jax.Array:
+            own = [part[groups] for part in numbers if part.ndim == 2]
             if not self._on_lanes:
                 return jax.vmap(alone)(own)
             return program.stacked(constants, jnp.concatenate(own, axis=1).T).T
 
-        chunks = -(-count // _AT_ONCE)
-        places = np.minimum(np.arange(chunks * -(-count // chunks)), count - 1).astype(np.int32)
-        own = [part[places.reshape(chunks, -1)] for part in numbers if part.ndim == 2]
-        return lax.map(tabulate, own).reshape(len(places), -1)[:count]
+        return in_chunks(tabulate, count, _AT_ONCE)
+
+
+def in_chunks(function: Callable[[jax.Array], jax.Array], count: int, most: int) -> jax.Array:
+    """`function(arange(count))`, row by row, from calls of one width so that it compiles once."""
+    chunks = -(-count // most)
+    places = np.minimum(np.arange(chunks * -(-count // chunks)), count - 1).astype(np.int32)
+    rows = lax.map(function, places.reshape(chunks, -1))
+    return rows.reshape(len(places), *rows.shape[2:])[:count]
 
 
 def _first(extra: Any, flags: Sequence[bool]) -> Any:

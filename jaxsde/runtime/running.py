@@ -1,7 +1,8 @@
 """Run a task's items: from the host, inside a JAX transformation, or step by step."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,14 @@ import numpy as np
 
 from jaxsde.runtime import host, lanes
 from jaxsde.runtime.devices import aligned_zeros
+from jaxsde.runtime.groups import in_chunks
 from jaxsde.runtime.pool import open_pool, words
-from jaxsde.runtime.task import Task
+from jaxsde.runtime.task import Arrays, Task
 from jaxsde.symbolic.precision import float64
 
 __all__ = ["Task", "from_host", "in_trace", "step_by_step"]
+
+_ABREAST = 64  # items, of groups that cannot share a pool and so wait for each other
 
 
 def from_host(
@@ -27,9 +31,23 @@ def from_host(
 
     All of them end, unless the run stops at a failure. `report` hears how many more have ended.
     """
-    job, inputs, first = task.bound()
-    options = consume, report, stop_at_failure, devices
-    return host.HostRun(job, inputs, int(first), task.total, *options)()
+    options = report, stop_at_failure, devices
+    if task.fits_one_pool:
+        job, inputs, first = task.bound()
+        return host.HostRun(job, inputs, int(first), task.total, consume, *options)()
+    records = np.full((task.items, task.total // task.items, *task.record_shape), np.nan)
+    has_ended = np.zeros(records.shape[:2], bool)
+    for group in range(records.shape[1]):
+        keep = functools.partial(_write, records[:, group])
+        has_ended[:, group] = from_host(task.member(group), keep, *options)
+        if not has_ended[:, group].all():
+            break
+    consume(0, records.reshape(task.total, *task.record_shape))
+    return has_ended.ravel()
+
+
+def _write(target: np.ndarray, offset: int, records: np.ndarray) -> None:
+    target[offset : offset + len(records)] = records
 
 
 def step_by_step(
@@ -47,91 +65,71 @@ def in_trace(task: Task) -> jax.Array:
     """
     name = ("traced", task.items, task.groups, task.own_extra)
     if name not in task.job.compiled:
-        task.job.compiled[name] = _batchable(_holding(task, _Arrays(*[None] * 5)))
-    # An outer jit without x64 would narrow a 64-bit integer.
-    arrays = _arrays(task)._replace(first=words(task.first))
-    return task.job.compiled[name](arrays)
+        task.job.compiled[name] = _batchable(task.holding(Arrays(*[None] * len(Arrays._fields))))
+    # `first` travels as words, since an outer jit without x64 would narrow a 64-bit integer.
+    return task.job.compiled[name](task.arrays._replace(first=words(task.first)))
 
 
-class _Arrays(NamedTuple):
-    """The part of a task that JAX may trace."""
+def _batchable(blank: Task) -> Callable[[Arrays], jax.Array]:
+    def filled(arrays: Arrays) -> Task:
+        high, low = (arrays.first[..., word].astype(np.int64) for word in (0, 1))
+        return blank.holding(arrays._replace(first=high << 32 | low))
 
-    numbers: Any
-    key: Any
-    stages: Any
-    first: Any
-    extra: Any
-
-
-_RANKS = _Arrays(numbers=1, key=1, stages=2, first=1, extra=None)  # without an axis for groups
-
-
-def _arrays(task: Task) -> _Arrays:
-    return _Arrays(list(task.numbers), task.key, task.stages, task.first, task.extra)
-
-
-def _holding(task: Task, arrays: _Arrays) -> Task:
-    return task._replace(**arrays._asdict())
-
-
-def _numbered(task: Task, arrays: _Arrays) -> Task:
-    """The task with these arrays, whose `first` is in words."""
-    high, low = (arrays.first[..., word].astype(np.int64) for word in (0, 1))
-    return _holding(task, arrays._replace(first=high << 32 | low))
-
-
-def _batchable(blank: Task) -> Callable[[_Arrays], jax.Array]:
-    @jax.jit
-    def alone(arrays: _Arrays) -> jax.Array:
-        task = _numbered(blank, arrays)
-        (job, inputs, first), count = task.bound(jnp), task.total
-        width = min(count, host.lane_count(job, count, jax.default_backend()))
-        pool = open_pool(job, inputs, words(first), count, width, count)
-        return lanes.advance(job, inputs, pool).records.reshape(count, *task.record_shape)
-
-    def together(size: int, batched: list[_Arrays], arrays: _Arrays) -> tuple[Any, bool]:
+    def together(size: int, batched: list[Arrays], arrays: Arrays) -> tuple[Any, bool]:
         with float64():
-            return _run_batch(blank, size, batched[0], arrays), True
+            # Outside jit the rule sees numbers, so it can use every core and hear Ctrl-C.
+            if is_plain := not _is_traced((arrays, jax.device_put(0))):
+                arrays = jax.tree.map(np.asarray, arrays._replace(extra=()))._replace(
+                    extra=arrays.extra
+                )
+            return _run_batch(filled(arrays), size, batched[0], is_plain), True
 
-    run = jax.custom_batching.custom_vmap(alone)
+    run = jax.custom_batching.custom_vmap(jax.jit(lambda arrays: _to_the_end(filled(arrays))))
     run.def_vmap(together)
     return run
 
 
-def _run_batch(blank: Task, size: int, batched: _Arrays, arrays: _Arrays) -> Any:
-    """The records of `size` tasks, (size, items, rows, width), from one with all their groups."""
-    inner, shape = blank.groups or 1, blank.job.record_shape(arrays.stages.shape[-2])
-    if not size:
-        return jnp.zeros((0, blank.total, *shape), np.float64)
-    # Outside jit the rule sees numbers, so it can use every core and hear Ctrl-C.
-    leaves = jax.tree.leaves((arrays, jax.device_put(0)))
-    numpy: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in leaves) else np
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
-    def merged(value: Any, is_batched: bool, is_own: bool) -> Any:
-        if not (is_batched or is_own):
+
+def _to_the_end(task: Task) -> jax.Array:
+    count = task.total
+    if not task.fits_one_pool:
+        members = jax.vmap(lambda group: _to_the_end(task.member(group)))
+        records = in_chunks(members, count // task.items, max(_ABREAST // task.items, 1))
+        return records.swapaxes(0, 1).reshape(count, *task.record_shape)
+    job, inputs, first = task.bound(jnp)
+    width = min(count, host.lane_count(job, count, jax.default_backend()))
+    pool = open_pool(job, inputs, words(first), count, width, count)
+    return lanes.advance(job, inputs, pool).records.reshape(count, *task.record_shape)
+
+
+def _run_batch(batch: Task, size: int, is_batched: Arrays, is_plain: bool) -> Any:
+    """The records of `size` tasks, (size, items, rows, width), from one with all their groups."""
+    inner, shape = batch.groups or 1, batch.record_shape
+    if not size:
+        return jnp.zeros((0, batch.total, *shape), np.float64)
+
+    def merged(value: Any, has_batch: bool, has_groups: bool) -> Any:
+        if not (has_batch or has_groups):
             return value
-        value = value if is_batched else value[None]
-        value = value if is_own else value[:, None]
+        value = value if has_batch else value[None]
+        value = value if has_groups else value[:, None]
         broadcast = np.broadcast_to if isinstance(value, np.ndarray) else jnp.broadcast_to
         rest = value.shape[2:]
         return broadcast(value, (size, inner, *rest)).reshape(size * inner, *rest)
 
-    def by_rank(rank: int, values: Any, flags: Any) -> Any:
-        def merge(value: Any, flag: bool) -> Any:
-            return merged(numpy.asarray(value), flag, value.ndim - flag > rank)
+    def one_member(value: Any, has_batch: bool) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(value.shape[has_batch:], value.dtype)
 
-        return jax.tree.map(merge, values, flags)
-
-    leaves, structure = jax.tree.flatten(arrays.extra)
-    flags = list(
-        zip(jax.tree.leaves(batched.extra), blank.own_extra or [False] * len(leaves), strict=True)
-    )
-    extra = structure.unflatten([merged(x, *flag) for x, flag in zip(leaves, flags, strict=True)])
-    arrays = _Arrays(*map(by_rank, _RANKS[:-1], arrays, batched), extra)
-    task = _numbered(blank._replace(groups=size * inner, own_extra=tuple(map(any, flags))), arrays)
-    if numpy is jnp:
+    is_own = batch.holding(jax.tree.map(one_member, batch.arrays, is_batched)).is_own
+    own_extra = jax.tree.leaves(jax.tree.map(max, is_batched.extra, is_own.extra))
+    task = batch.holding(jax.tree.map(merged, batch.arrays, is_batched, is_own))
+    task = task._replace(groups=size * inner, own_extra=tuple(own_extra))
+    if not is_plain or not task.fits_one_pool:
         records = in_trace(task).reshape(task.items, size, inner, *shape)
-        return records.swapaxes(0, 1).reshape(size, blank.total, *shape)
+        return records.swapaxes(0, 1).reshape(size, batch.total, *shape)
     whole = aligned_zeros((size, task.items, inner, *shape), np.float64)
 
     def consume(offset: int, records: np.ndarray) -> None:
@@ -139,4 +137,4 @@ def _run_batch(blank: Task, size: int, batched: _Arrays, arrays: _Arrays) -> Any
         whole[group // inner, number, group % inner] = records
 
     from_host(task, consume)
-    return jax.device_put(whole.reshape(size, blank.total, *shape), may_alias=True)
+    return jax.device_put(whole.reshape(size, batch.total, *shape), may_alias=True)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsde.runtime.groups import Grouped
@@ -10,6 +11,16 @@ from jaxsde.runtime.job import Inputs, Job
 from jaxsde.runtime.pool import words
 
 _MOST_RECORDS = 2**31 - 1  # the pool counts in 32 bits
+
+
+class Arrays(NamedTuple):
+    """The part of a task that JAX may trace."""
+
+    numbers: Any
+    key: Any
+    stages: Any
+    first: Any
+    extra: Any
 
 
 class Task(NamedTuple):
@@ -37,28 +48,51 @@ class Task(NamedTuple):
     def record_shape(self) -> tuple[int, int]:
         return self.job.record_shape(self.stages.shape[-2])
 
+    @property
+    def arrays(self) -> Arrays:
+        return Arrays(list(self.numbers), self.key, self.stages, self.first, self.extra)
+
+    def holding(self, arrays: Arrays) -> "Task":
+        return self._replace(**arrays._asdict())
+
+    @property
+    def is_own(self) -> Arrays:
+        """For each array, whether it has an axis for the groups."""
+        structure = jax.tree.structure(self.extra)
+        extra = structure.unflatten(self.own_extra or [False] * structure.num_leaves)
+        numbers = [part.ndim > 1 for part in self.numbers]
+        return Arrays(
+            numbers, self.key.ndim > 1, self.stages.ndim > 2, np.ndim(self.first) > 0, extra
+        )
+
+    def member(self, group: Any) -> "Task":
+        """One group's task."""
+        arrays = jax.tree.map(lambda x, own: x[group] if own else x, self.arrays, self.is_own)
+        return self.holding(arrays)._replace(groups=None, own_extra=())
+
+    @property
+    def fits_one_pool(self) -> bool:
+        """Groups with tables of their own do not."""
+        return self.groups is None or self._grouped().can_pool
+
     def bound(self, numpy: Any = np) -> tuple[Job, Inputs, Any]:
         """The job that the lanes run, its inputs, and the number of its first item."""
         if self.groups is None:
             numbers = numpy.concatenate(self.numbers)
-            return (
-                self.job,
-                self.job.prepare(numbers, self.key, self.stages, self.extra),
-                self.first,
-            )
+            inputs = self.job.prepare(numbers, self.key, self.stages, self.extra)
+            return self.job, inputs, self.first
         if self.total * self.record_shape[0] > _MOST_RECORDS:
             raise ValueError(
-                f"{self.total:,} draws are too many for one call. Make smaller batches."
+                f"{self.total:,} draws are too many for one call. Use smaller batches."
             )
         grouped, numbers = self._grouped(), [numpy.asarray(part) for part in self.numbers]
         given = numbers, self.key, self.stages, words(self.first), self.extra
         return grouped.job, grouped.prepare(*given, self.groups), 0
 
     def _grouped(self) -> Grouped:
-        ranks, sizes = zip(*((x.ndim, x.shape[-1]) for x in self.numbers), strict=True)
+        own, sizes = tuple(self.is_own.numbers), tuple(part.shape[-1] for part in self.numbers)
         own_extra = self.own_extra if self.job.interludes else ()
-        name = ("groups", ranks, sizes, own_extra)
+        name = ("groups", own, sizes, own_extra)
         if name not in self.job.compiled:
-            is_own = np.repeat(np.equal(ranks, 2), sizes)
-            self.job.compiled[name] = Grouped(self.job, is_own, own_extra)
+            self.job.compiled[name] = Grouped(self.job, np.repeat(own, sizes), own_extra)
         return self.job.compiled[name]

@@ -8,6 +8,7 @@ import pytest
 
 import jaxsde
 from jaxsde.runtime import lanes, running
+from jaxsde.splines import spline
 from tests.api.common import KEY, unit
 from tests.runtime.jobs import EXTRA, by_hand, task, toy
 
@@ -87,3 +88,27 @@ def test_exits_tubes_and_parameters_that_only_jax_can_prepare(wrap):
     batch = (0.2 + 0.5 * RANDOM.random((3, 4))).astype(np.float32)
     expected = looped(lambda x0, args, accuracy: both(x0, args, jnp.asarray(accuracy)), *batch)
     chex.assert_trees_all_close(wrap(jax.vmap(both))(*batch), expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_each_member_may_have_a_table_and_events_of_its_own(wrap):
+    def tabled(heights):
+        def noise(t, x, heights):
+            return spline(np.arange(-2.0, 3.0), heights)(x)
+
+        sde = jaxsde.SDE(lambda t, x, args: -x, noise, heights)
+        return jaxsde.sample(KEY, sde, 0.0, 0.3, num_samples=3)
+
+    def jumping(heights):
+        def land(key, t, x, heights):
+            return x + heights[1] * jax.random.normal(key)
+
+        jump = jaxsde.Jump(lambda t, x, heights: 4 * heights[0], land)
+        sde = jaxsde.SDE(lambda t, x, args: -x, unit, heights, events=[jump])
+        return jaxsde.sample(KEY, sde, 0.0, 1.0, num_samples=3, max_events=5)
+
+    heights = (1 + 0.1 * RANDOM.random((25, 5))).astype(np.float32)
+    for draw in (tabled, jumping):
+        draws = wrap(jax.vmap(draw))(heights)
+        chex.assert_trees_all_close(draws, looped(draw, heights), rtol=1e-4)
