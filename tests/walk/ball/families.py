@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxsde import SDE
 from tests.walk.ball.probe import Probe
@@ -44,14 +45,50 @@ def vanishing_noise(t, x, args):
     return jnp.array(sizes)[:, None] * curved_noise(t, x, args)
 
 
+def remote_noise(t, x, args):
+    """It reads the first coordinate alone, which is one without noise in the families below."""
+    wave = args["columns"]
+    return curved_noise(t, x[:1], args | {"columns": wave | {"across": wave["across"][:, :1]}})
+
+
 class Family(NamedTuple):
-    drift: object
-    noise: object
+    force: object
+    shaking: object
     dimension: int
     flatten: bool = False
+    depths: str = ""  # each coordinate's layer, if some have no noise
+    is_bent: bool = False  # whether layer 1's drift is nonlinear in layer 0
+    order: int = 3
 
     def __str__(self):
-        return f"{self.drift.__name__}-{self.noise.__name__}-{self.dimension}-{self.flatten}"
+        names = [self.force.__name__, self.shaking.__name__, self.depths or self.dimension]
+        flags = ["flat" * self.flatten, "bent" * self.is_bent, self.order * (self.order != 3)]
+        return "-".join(map(str, filter(None, names + flags)))
+
+    @property
+    def layers(self):
+        depths = np.array(list(map(int, self.depths or "0" * self.dimension)))
+        return [np.flatnonzero(depths == j) for j in range(depths.max() + 1)]
+
+    def drift(self, t, x, args):
+        rows, layers = list(self.force(t, x, args)), self.layers
+        for j in range(1, len(layers)):
+            before, own = layers[j - 1].tolist(), np.concatenate(layers[j:]).tolist()
+            for i in layers[j].tolist():
+                wave = {name: value[i] for name, value in args["drift"].items()}
+                angle = wave["speed"] * t + wave["phase"]
+                read = own + before * (j > 1 or self.is_bent)
+                swell = jnp.sin(angle + sum(wave["across"][k] * x[k] for k in read))
+                link = sum(args["link"][i, k] * x[k] for k in before)
+                rows[i] = args["push"][i] + sum(args["linear"][i, k] * x[k] for k in own)
+                rows[i] += link * jnp.exp(args["ripple"][i] * swell) + wave["height"] * swell
+        return jnp.stack(rows)
+
+    def noise(self, t, x, args):
+        rows = self.shaking(t, x, args)
+        return jnp.stack(
+            [r if i in self.layers[0] else jnp.zeros_like(r) for i, r in enumerate(rows)]
+        )
 
 
 FAMILIES = [
@@ -65,11 +102,33 @@ FAMILIES = [
     Family(growing_drift, vanishing_noise, 2, flatten=False),
     Family(growing_drift, vanishing_noise, 2, flatten=True),
 ]
+LAYERED_FAMILIES = [
+    Family(kinked_drift, constant_noise, 2, depths="10"),
+    Family(smooth_drift, additive_noise, 2, depths="01", is_bent=True),
+    Family(smooth_drift, remote_noise, 3, depths="102"),
+    Family(kinked_drift, curved_noise, 2, depths="10", is_bent=True),
+    Family(smooth_drift, curved_noise, 3, depths="010", is_bent=True),
+]
 LARGE_FAMILIES = [
+    Family(kinked_drift, curved_noise, 2, order=1),
+    Family(smooth_drift, constant_noise, 2, depths="10", order=1),
+    Family(smooth_drift, curved_noise, 3, depths="210", is_bent=True),
+    Family(smooth_drift, additive_noise, 4, depths="1100"),
+    Family(kinked_drift, constant_noise, 4, depths="0123", is_bent=True),
+    Family(smooth_drift, remote_noise, 6, depths="120010", is_bent=True),
     Family(growing_drift, vanishing_noise, 3, flatten=True),
     Family(kinked_drift, curved_noise, 4),
     Family(smooth_drift, curved_noise, 5),
 ]
+every_family = pytest.mark.parametrize(
+    "family",
+    [
+        *FAMILIES,
+        *LAYERED_FAMILIES,
+        *(pytest.param(family, marks=pytest.mark.slow) for family in LARGE_FAMILIES),
+    ],
+    ids=str,
+)
 
 
 def random_args(rng, x):
@@ -93,13 +152,16 @@ def random_args(rng, x):
         "mix": left * spectrum @ right * 10 ** rng.uniform(-1, 0.5),
         "drift": wave(size, effect(size, -1, 1.5)),
         "columns": wave(noises, rng.uniform(0, 0.8, noises) * (rng.random() < 0.8)),
+        "link": rng.normal(size=(size, size)) * 10 ** rng.uniform(-1, 1),
+        "ripple": effect(size, -2, 0),
     }
 
 
 @functools.cache
 def probe_of(family):
     args = random_args(np.random.default_rng(0), np.ones(family.dimension))
-    return Probe(SDE(family.drift, family.noise, args), family.dimension, family.flatten)
+    sde = SDE(family.drift, family.noise, args)
+    return Probe(sde, family.dimension, family.flatten, order=family.order)
 
 
 def random_states(family, count, seed=0):
@@ -115,7 +177,7 @@ def random_states(family, count, seed=0):
 def valid_states(family, count=150):
     """Trial scales at, above and below the balanced one, with long and tiny times left."""
     probe, rng = probe_of(family), np.random.default_rng(1)
-    states = probe.settled(random_states(family, count)[0], rounds=12)
+    states = probe.settled(random_states(family, count)[0], rounds=16)
     trial = states.trial * rng.choice([1, 1, 1, 0.1, 3, 30], count)
     states = states._replace(trial=trial, tau=trial * rng.choice([9, 9, 0.5, 1e-2, 1e-5], count))
     (valid,) = probe.evaluate([probe.bound.valid], states)

@@ -10,10 +10,15 @@ import numpy as np
 from jaxsde.sde import normal_form
 from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.evaluation import bind, in_numpy
-from jaxsde.walk.steps.ball.bounds import bound_weight, trial_ball
-from jaxsde.walk.steps.ball.chart import Chart
-from jaxsde.walk.steps.ball.kernel import Ball, Proposal, weight
+from jaxsde.walk.steps import Here
+from jaxsde.walk.steps.ball import BallStep
+from jaxsde.walk.steps.ball.bounds import account, bound_weight
+from jaxsde.walk.steps.ball.kernel import Proposal
+from jaxsde.walk.steps.ball.region import Region
+from jaxsde.walk.structure.equation import Facts
 from jaxsde.walk.structure.model import Model
+from jaxsde.walk.structure.sources import trace_sources
+from jaxsde.walk.structure.stated import Stated
 
 
 class States(NamedTuple):
@@ -35,46 +40,56 @@ class Points(NamedTuple):
 
     h: Any
     s: Any
-    z: Any
+    xi: Any
     is_wall: Any
 
-    @property
-    def rho(self):
-        q = Ball(self.z.shape[-1]).q
-        return np.exp((np.sum(self.z**2, -1) / self.s + q * np.log(self.s / self.h)) / 2)
+    def rho(self, ball):
+        return np.exp((np.sum(self.xi**2, -1) + ball.q * np.log(self.s / self.h)) / 2)
 
 
 class Probe:
-    def __init__(self, sde, dimension, flatten=False):
-        self.sde, self.dimension, self.ball = sde, dimension, Ball(dimension)
+    def __init__(self, sde, dimension, flatten=False, **options):
+        self.sde, self.dimension = sde, dimension
         with jax.enable_x64(True):
-            self.model = model = Model(normal_form(sde, (dimension,)), flatten)
+            form = normal_form(sde, (dimension,))
+            self.sources = trace_sources(form)
+            stated = Stated(self.sources, form)
+            # As under jit, so that one model serves all args.
+            stated.facts = Facts(stated.parameters, np.full(len(stated.parameters), np.nan))
+            self.model = model = Model(stated, flatten)
         self.time, self.scale, self.tau, self.pace = model.graph.variables(4)
         self.h, self.s, self.wall, self.rho = model.graph.variables(4)
-        self.position, self.z = (model.graph.variables(dimension) for _ in range(2))
-        self.chart = Chart(model, self.time, self.position)
-        self.target = self.chart.point(self.s, self.z)
+        self.position, self.xi = (model.graph.variables(dimension) for _ in range(2))
+        self.step = BallStep(model, **options)
+        self.opening = self.step.open(Here(self.time, self.pace, self.position))
+        self.ball, self.chart = self.step.ball, self.opening.chart
+        proposal = Proposal(self.s, self.xi, False, self.wall > 0.5, self.rho)
+        self.target = self.opening.target(proposal)
+        self.weight = self.opening.weight(self.h, proposal)
         self.later = self.time + self.pace * self.s
-        self.there = model.local(self.later, self.target)
-        self.state = model.at(self.later, self.target, model.coordinates.state)
-        proposal = Proposal(self.s, self.z, False, self.wall > 0.5, self.rho)
-        self.weight = weight(self.ball, self.chart, self.there, self.h, proposal)
+        self.state = self.there(model.coordinates.state)
+
+    def there(self, values):
+        return self.model.at(self.later, self.target, values)
 
     @functools.cached_property
-    def trial(self):
-        scales = (self.pace, self.scale, self.tau)
-        return trial_ball(self.ball, self.model, self.chart, self.time, *scales)
+    def region(self):
+        return Region(self.ball, self.chart, self.scale, self.tau)
+
+    @functools.cached_property
+    def account(self):
+        return account(self.region)
 
     @functools.cached_property
     def bound(self):
-        return bound_weight(self.ball, self.model, self.chart, self.trial)
+        return bound_weight(self.region, self.account)
 
     def states(self, x, *, args=None, time=0.0, trial=1.0, tau=np.inf, pace=1.0):
         """Cases from one or many of each; `args` is a list with one pytree per case."""
         with jax.enable_x64(True):
             sdes = [dataclasses.replace(self.sde, args=each) for each in args or [self.sde.args]]
             forms = [normal_form(sde, (self.dimension,)) for sde in sdes]
-            numbers = np.array([self.model.tracer.numbers(form) for form in forms])
+            numbers = np.array([self.model.tracer.numbers(x, self.sources.symbolic) for x in forms])
         x = np.reshape(x, (-1, self.dimension))
         _, _, *scalars = np.broadcast_arrays(
             np.zeros(len(numbers)), x[:, 0], time, trial, tau, pace
@@ -92,9 +107,10 @@ class Probe:
         batch = states.time.shape
         if points is not None:
             known = {node: value[:, None] for node, value in known.items()}
-            scalars = [points.h, points.s, 1.0 * points.is_wall, points.rho]
+            with np.errstate(over="ignore"):  # for points beyond the ball
+                scalars = [points.h, points.s, 1.0 * points.is_wall, points.rho(self.ball)]
             known |= bind([self.h, self.s, self.wall, self.rho], scalars)
-            known |= bind(self.z, np.moveaxis(points.z, -1, 0))
+            known |= bind(self.xi, np.moveaxis(points.xi, -1, 0))
             batch = points.s.shape
         arrays = [as_array(output) for output in outputs]
         values = iter(in_numpy([entry for array in arrays for entry in array.flat], known))
@@ -107,20 +123,26 @@ class Probe:
     def settled(self, states, rounds=24):
         """Move each trial scale to where the ball fills the trial ball, and no slack hides."""
         for _ in range(rounds):
-            valid, load = self.evaluate([self.bound.valid, self.bound.load], states)
-            with np.errstate(all="ignore"):
-                change = np.where(valid, np.clip((states.trial * load) ** -0.4, 1 / 8, 4), 1 / 8)
+            valid, wanted = self.evaluate([self.bound.valid, self.bound.wanted], states)
+            change = np.where(valid, np.clip((wanted / states.trial) ** 0.8, 1 / 8, 4), 1 / 8)
             states = states._replace(trial=np.minimum(states.trial * change, 100.0))
         return states
 
+    def extremes(self, states, h, **grid):
+        """The least and the greatest weight of each case, on the ball of scale h."""
+        (w,) = self.evaluate([self.weight], states, ball_grid(self.ball, h, states.tau, **grid))
+        return w.min(axis=1), w.max(axis=1)
+
 
 def directions(dimension, count, rng):
-    """The axes, the main diagonal and random directions, in both senses."""
+    """The axes, the main diagonal and more directions, in both senses."""
     if dimension == 1:
         return np.array([[1.0], [-1.0]])
-    vectors = np.vstack(
-        [np.eye(dimension), np.ones(dimension), rng.normal(size=(count, dimension))]
-    )
+    more = rng.normal(size=(count, dimension))
+    if dimension == 2:
+        angles = np.pi * (np.arange(count) + 0.6) / max(count, 1)
+        more = np.stack([np.cos(angles), np.sin(angles)], 1)
+    vectors = np.vstack([np.eye(dimension), np.ones(dimension), more])
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     return np.vstack([vectors, -vectors])
 
@@ -128,6 +150,7 @@ def directions(dimension, count, rng):
 def ball_grid(ball, h, tau, *, times=14, radii=6, turns=4):
     """Points from the centre line to the wall. The wall comes twice: also as an interior limit."""
     depth = np.concatenate([[1e-6], np.linspace(0, 2, times)[1:] ** 2, [7.0, 12.0]])
+    depth = depth / (2 * ball.alpha)
     share = np.append(np.linspace(0, 1, radii), 1.0)
     ways = directions(ball.dimension, turns, np.random.default_rng(0))
     depth, ring, way = (
@@ -135,5 +158,5 @@ def ball_grid(ball, h, tau, *, times=14, radii=6, turns=4):
     )
     h = h[:, None]
     s = np.minimum(h, tau[:, None]) * np.exp(-depth)
-    length = share[ring] * np.sqrt(ball.q * s * np.log(h / s))
+    length = share[ring] * np.sqrt(ball.q * np.log(h / s))
     return Points(h, s, length[..., None] * ways[way], np.broadcast_to(ring == radii, s.shape))

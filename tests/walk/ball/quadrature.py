@@ -1,4 +1,4 @@
-"""Gauss quadrature of the Brownian stopping law, written from its densities."""
+"""Gauss quadrature of the proposal's stopping law, written from its densities."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ class Rule(NamedTuple):
     points: Points
     is_end: np.ndarray
     mass: np.ndarray
+    occupation: np.ndarray  # of G, at the same nodes
 
 
 def _gauss(count):
@@ -31,29 +32,33 @@ def _sphere(dimension, turns):
     return np.vstack(rings), np.outer(weights, arcs).ravel()
 
 
-def brownian_rule(ball, h, tau, *, times=70, radii=40, turns=20):
+def proposal_rule(ball, inlet, h, tau, *, times=70, radii=40, turns=20):
     """Nodes and masses inside the ball, on its wall and at the end, for tau < h."""
     d, (v, dv), (share, dshare) = ball.dimension, _gauss(times), _gauss(radii)
     ways, areas = _sphere(d, turns)
-    # s = tau v^8 smooths the powers of s at the tip.
-    s, ds = tau * v[:, None] ** 8, 8 * tau * (v**7 * dv)[:, None]
+    smoothing = 4 / ball.alpha  # of the powers of s at the tip
+    s, ds = tau * v[:, None] ** smoothing, smoothing * tau * (v ** (smoothing - 1) * dv)[:, None]
 
-    def piece(s, share, density):
+    def piece(s, share, density, areas=areas):
         reach = np.sqrt(ball.q * np.log(h / s))
         r = reach * share
-        gaussian = np.exp(-ball.kappa * np.sqrt(s / h) - r**2 / 2) / (2 * np.pi) ** (d / 2)
+        gaussian = np.exp(-ball.kappa * (s / h) ** ball.alpha - r**2 / 2) / (2 * np.pi) ** (d / 2)
         mass = gaussian * r ** (d - 1) * reach * density(np.exp((r**2 - reach**2) / 2))
-        s, length, mass = (x.ravel() for x in np.broadcast_arrays(s, r * np.sqrt(s), mass))
-        return np.repeat(s, len(ways)), np.kron(length[:, None], ways), np.kron(mass, areas)
+        s, r, mass = (x.ravel() for x in np.broadcast_arrays(s, r, mass))
+        return np.repeat(s, len(ways)), np.kron(r[:, None], ways), np.kron(mass, areas)
 
     def interior(rho):
-        return (ball.kappa * (1 - rho) / (2 * np.sqrt(s * h)) + ball.p * rho / s) * ds * dshare
+        killing = ball.kappa * ball.alpha * (s / h) ** ball.alpha
+        return (killing * (1 - rho) + ball.p * rho) / s * ds * dshare
 
     pieces = [
         piece(s, share, interior),
-        piece(s, 1.0, lambda rho: ds / (2 * s)),
+        piece(s, 1.0, lambda rho: ds / (2 * s), areas * np.sum((ways @ inlet) ** 2, axis=1)),
         piece(tau, share, lambda rho: (1 - rho) * dshare),
     ]
     kind = np.repeat(np.arange(3), [len(part[0]) for part in pieces])
-    s, z, mass = map(np.concatenate, zip(*pieces, strict=True))
-    return Rule(Points(np.full((1, 1), h), s[None], z[None], kind[None] == 1), kind == 2, mass)
+    occupation = np.zeros(len(kind))
+    occupation[kind == 0] = piece(s, share, lambda rho: (1 - rho) * ds * dshare)[2]
+    s, xi, mass = map(np.concatenate, zip(*pieces, strict=True))
+    points = Points(np.full((1, 1), h), s[None], xi[None], kind[None] == 1)
+    return Rule(points, kind == 2, mass, occupation)

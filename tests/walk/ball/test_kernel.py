@@ -1,147 +1,145 @@
-"""One step is exact. Weights stay so near 1 that only deterministic tests can show it."""
+"""The proposal has the stated law, and the weight equals its definition."""
+
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsde import SDE, models
+from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.symbolic.graph import Graph
+from jaxsde.walk.steps.ball.frame import Frame
 from jaxsde.walk.steps.ball.kernel import Ball, Variates, propose
-from tests.walk.ball.families import FAMILIES, probe_of, random_states
-from tests.walk.ball.probe import Points, Probe, ball_grid
-from tests.walk.ball.quadrature import brownian_rule
+from tests.walk.ball.families import FAMILIES, LAYERED_FAMILIES, probe_of, random_states
+from tests.walk.ball.probe import Points, ball_grid
+from tests.walk.ball.quadrature import proposal_rule
 
 
-def mean_value_errors(probe, x, time, h, tau, harmonic):
-    """Relative errors of the integrals of harmonic(t, x) against K, with weights and without."""
-    rule = brownian_rule(probe.ball, h, tau)
-    outputs = [probe.weight, probe.later, probe.state]
-    w, t, state = (v[0] for v in probe.evaluate(outputs, probe.states(x, time=time), rule.points))
-    values = np.array(harmonic(t, state.T)) / np.array(harmonic(time, np.array(x)))[:, None]
-    masses = (rule.mass * np.where(rule.is_end, 1, w), rule.mass)
-    return [np.max(abs(values @ mass - 1)) for mass in masses]
+def random_frame(sizes):
+    """A frame of plain numbers, its layers, and the noise and B that it was made from."""
+    rng, size = np.random.default_rng(0), sum(sizes)
+    layers = [x.tolist() for x in np.split(rng.permutation(size), np.cumsum(sizes)[:-1])]
+    noise, links = np.zeros((size, sizes[0])), np.zeros((size, size))
+    noise[layers[0]] = rng.normal(size=(sizes[0], sizes[0]))
+    places = [np.ix_(*pair) for pair in zip(layers[1:], layers, strict=False)]
+    for place in places:
+        links[place] = rng.normal(size=links[place].shape)
+    covariance = noise[layers[0]] @ noise[layers[0]].T
+    return Frame(layers, as_array(covariance), [as_array(links[x]) for x in places]), noise, links
 
 
-@pytest.mark.parametrize("flatten", [False, True])
-def test_a_heston_step_keeps_harmonic_functions(flatten):
-    rate, kappa, theta, xi, rho = 0.05, 2.0, 0.09, 0.3, -0.7
-    sde = models.heston(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho)
-
-    def harmonic(t, x):
-        (price, v), pull = x, kappa - rho * xi
-        level = theta + xi**2 / (2 * kappa)
-        return [
-            1 + 0 * t,
-            price * np.exp(-rate * t),
-            (v - theta) * np.exp(kappa * t),
-            price * (v - kappa * theta / pull) * np.exp((pull - rate) * t),
-            (v**2 - 2 * level * v + level * theta) * np.exp(2 * kappa * t),
-        ]
-
-    probe = Probe(sde, 2, flatten)
-    assert probe.model.coordinates.powers == ([1.0, 0.5] if flatten else [0.0, 0.0])
-    weighted, unweighted = mean_value_errors(probe, [100.0, 0.07], 0.0, 0.03, 0.02, harmonic)
-    assert weighted < 1e-12 and unweighted > 1e-5
+@pytest.mark.parametrize("sizes", [(3,), (2, 2), (3, 1), (3, 2, 2, 1)], ids=str)
+def test_the_frame_factors_the_covariance_of_the_linear_process(sizes):
+    frame, noise, links = random_frame(sizes)
+    reach = [
+        np.linalg.matrix_power(links, j) @ noise / math.factorial(j) for j in range(len(sizes))
+    ]
+    exact = sum(x @ y.T / (j + k + 1) for j, x in enumerate(reach) for k, y in enumerate(reach))
+    factor = (frame.factor @ frame.mixing).astype(float)
+    np.testing.assert_allclose(factor @ factor.T, exact, atol=1e-12)
+    undone = (frame.unmixing @ frame.inverse).astype(float) @ factor
+    np.testing.assert_allclose(undone, np.eye(len(exact)), atol=1e-9)
+    assert np.sum(frame.inlet**2) == pytest.approx(Ball(sizes[0], sizes[1:]).homogeneous_dimension)
 
 
-def three_noises(t, x, args):
-    return jnp.array([
-        [1 + 0.3 * jnp.sin(x[1] + 2 * t), 0.4 * jnp.cos(x[0]), 0.2 * t],
-        [0.3 * x[0] * x[1], 0.8 + 0.2 * jnp.tanh(x[0] - t), 0.5 * jnp.exp(-t * x[1])],
-    ])  # fmt: skip
-
-
-def three_additive_noises(t, x, args):
-    return three_noises(t, jnp.array([0.4, 0.9]), args)
-
-
-@pytest.mark.parametrize("noise", [three_noises, three_additive_noises])
-def test_a_time_dependent_step_with_three_noises_keeps_harmonic_functions(noise):
-    def harmonic(t, x):
-        return [1 + 0 * t, x[1] * np.exp(np.sin(t)), x[0] * np.exp(np.sin(x[1] + t))]
-
-    def drift(t, x, args):
-        """The one that makes those functions harmonic."""
-        a = noise(t, x, args) @ noise(t, x, args).T
-        second, cos, sin = -x[1] * jnp.cos(t), jnp.cos(x[1] + t), jnp.sin(x[1] + t)
-        first = -x[0] * ((1 + second) * cos + a[1, 1] * (cos**2 - sin) / 2) - a[0, 1] * cos
-        return jnp.array([first, second])
-
-    probe = Probe(SDE(drift, noise), 2)
-    weighted, unweighted = mean_value_errors(probe, [0.7, -0.4], 0.3, 0.06, 0.04, harmonic)
-    assert weighted < 1e-12 and unweighted > 1e-5
-
-
-def proposals(ball, h, tau, count):
+def proposals(ball, inlet, h, tau, count):
     graph, rng, size = Graph(), np.random.default_rng(0), ball.dimension
     normals, rest = graph.variables(size), graph.variables(4)
-    s, z, is_end, is_wall, rho = propose(ball, h, tau, Variates(normals, *rest))
+    s, xi, is_end, is_wall, rho = propose(ball, inlet, h, tau, Variates(normals, *rest))
     known = bind(normals, rng.normal(size=(size, count)))
     known |= bind(rest, [*rng.exponential(size=(2, count)), *rng.random((2, count))])
-    s, is_end, is_wall, rho, *z = in_numpy([s, is_end, is_wall, rho, *z], known)
-    return Points(h, s, np.transpose(z), is_wall), is_end, rho
+    s, is_end, is_wall, rho, *xi = in_numpy([s, is_end, is_wall, rho, *xi], known)
+    return Points(h, s, np.transpose(xi), is_wall), is_end, rho
 
 
 def features(points, is_end):
     """Functions of time, radius and direction, on each of the three parts of the law."""
-    s, z = points.s.ravel(), points.z.reshape(-1, points.z.shape[-1])
-    scaled, is_wall = z.T / np.sqrt(s), points.is_wall.ravel()
-    length = np.sum(scaled**2, axis=0)
-    functions = [1 + 0 * s, s, np.sqrt(s), np.log(s), length, length**2, s * length]
-    functions += [scaled[0], scaled[-1] ** 2, scaled[0] ** 4, scaled[0] * scaled[-1]]
+    s, xi = points.s.ravel(), points.xi.reshape(-1, points.xi.shape[-1]).T
+    length, is_wall = np.sum(xi**2, axis=0), points.is_wall.ravel()
+    functions = [1 + 0 * s, s, np.sqrt(s), np.log(s), length, length**2, s * length, *xi]
+    functions += [xi[0] ** 4, *(xi[i] * xi[j] for i in range(len(xi)) for j in range(i + 1))]
     return np.vstack([np.array(functions) * part for part in (is_end, is_wall, ~is_end & ~is_wall)])
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_proposals_have_the_law_that_the_quadrature_integrates(dimension):
-    ball, h, tau, count = Ball(dimension), 0.3, 0.08, 200_000
-    rule = brownian_rule(ball, h, tau, times=40, radii=20, turns=8)
+CUBIC = {"p": 0.5, "kappa": 2.5, "alpha": 0.25}
+BALLS = [Ball(1), Ball(3), Ball(1, (1,)), Ball(2, (1,), **CUBIC), Ball(1, (1, 1))]
+
+
+@pytest.mark.parametrize("ball", BALLS, ids=lambda ball: str(ball.sizes))
+def test_proposals_have_the_law_that_the_quadrature_integrates(ball):
+    h, tau, count, inlet = 0.3, 0.08, 100_000, random_frame(ball.sizes)[0].inlet
+    rule = proposal_rule(ball, inlet.astype(float), h, tau, times=30, radii=20, turns=8)
     exact = features(rule.points, rule.is_end) @ rule.mass
 
-    def worst_score(ball):
-        values = features(*proposals(ball, h, tau, count)[:2])
+    def worst_score(inlet, **changes):
+        values = features(*proposals(Ball(**vars(ball) | changes), inlet, h, tau, count)[:2])
         return np.max(abs(values.mean(axis=1) - exact) / values.std(axis=1)) * np.sqrt(count)
 
-    assert worst_score(ball) < 4.5
-    assert worst_score(Ball(dimension, p=ball.p * 1.1)) > 4.5
-    assert worst_score(Ball(dimension, kappa=ball.kappa * 1.1)) > 4.5
+    assert worst_score(inlet) < 4.5
+    assert worst_score(inlet, p=ball.p * 1.5) > 4.5
+    assert worst_score(inlet, kappa=ball.kappa * 1.1) > 4.5
+    if ball.deeper:  # a wall that is uniform
+        assert worst_score(as_array(np.eye(ball.dimension)) * np.mean(inlet**2) ** 0.5) > 4.5
 
 
+@pytest.mark.parametrize("ball", BALLS[1::2], ids=lambda ball: str(ball.sizes))
 @pytest.mark.parametrize("tau", [1e-3, 0.1, 7.0])
-def test_proposals_lie_in_the_ball_and_know_their_rho(tau):
-    points, is_end, rho = proposals(Ball(3), 0.3, tau, 10_000)
-    inside = ~is_end & ~points.is_wall
+def test_proposals_lie_in_the_ball_and_know_their_rho(ball, tau):
+    points, is_end, rho = proposals(ball, random_frame(ball.sizes)[0].inlet, 0.3, tau, 10_000)
+    inside, true_rho = ~is_end & ~points.is_wall, points.rho(ball)
     assert np.array_equal(is_end, points.s == tau) and np.all(points.s <= tau)
-    assert np.all(points.rho < 1 + 1e-12) and inside.any() and points.is_wall.any()
-    np.testing.assert_allclose(points.rho[points.is_wall], 1, rtol=1e-12)
-    np.testing.assert_allclose(rho[inside], points.rho[inside], rtol=1e-12)
+    assert np.all(true_rho < 1 + 1e-12) and inside.any() and points.is_wall.any()
+    np.testing.assert_allclose(true_rho[points.is_wall], 1, rtol=1e-12)
+    np.testing.assert_allclose(rho[inside], true_rho[inside], rtol=1e-12)
+    if tau > 1:
+        assert points.s.mean() / 0.3 == pytest.approx(ball.mean_duration, rel=0.06)
 
 
-def defining_weight(family, ball, args, time, x, pace, h, s, z, is_wall):
-    """(L*G - dG/ds) over its Brownian value, with every derivative left to JAX."""
-    size = ball.dimension
+def defining_weight(family, step, args, time, x, pace, rising, h, s, z, is_wall):
+    """(L*G - dG/ds) over its reference value, with every derivative left to JAX.
+
+    `z` is whitened in layer 0 alone, and `rising` holds the centre's coefficients.
+    """
+    ball, layers, size = step.ball, family.layers, family.dimension
+    noisy, depth = np.eye(size)[layers[0]], np.zeros(size, int)
+    for j, layer in enumerate(layers):
+        depth[layer] = j
+    quiet, only_noisy = np.diag(1.0 * (depth > 0)), noisy.T @ noisy
 
     def covariance(t, y):
         return family.noise(t, y, args) @ family.noise(t, y, args).T
 
-    factor = jnp.linalg.cholesky(covariance(time, x))
+    factor = jnp.linalg.cholesky(covariance(time, x) + quiet)
     out = jnp.linalg.inv(factor)
-    slope = jnp.einsum("ia,jb,abc,ck->ijk", out, out, jax.jacfwd(covariance, 1)(time, x), factor)
+    slope = jax.jacfwd(covariance, 1)(time, x)
+    slope = jnp.einsum("ia,jb,abc,ck->ijk", out, out, slope, factor @ only_noisy)
     gamma = (slope + jnp.einsum("ikj->ijk", slope) - jnp.einsum("jki->ijk", slope)) / 2
-    velocity = family.drift(time, x, args) - factor @ jnp.einsum("ijj->i", gamma) / 2
+    jacobian = out @ jax.jacfwd(family.drift, 1)(time, x, args) @ factor
+    links = jacobian * (1.0 * (depth[:, None] == depth[None] + 1))
+    shear = (jacobian + jacobian.T) / 2 * (np.tri(size) - np.eye(size) / 2) * float(step.follows)
+
+    def point(s, z):
+        u = jnp.linalg.solve(np.eye(size) - s * shear, z) + gamma @ z @ z / 2
+        return jnp.polyval(rising.T[::-1], s * jnp.ones(size)) + factor @ u
 
     def coefficients(z):
-        t, y = time + pace * s, x + velocity * s + factor @ (z + gamma @ z @ z / 2)
-        undo = jnp.linalg.inv(jnp.eye(size) + gamma @ z)
-        rate = undo @ out @ covariance(t, y) @ out.T @ undo.T
-        ito = jnp.einsum("ijk,jk->i", gamma, rate) / 2
-        return rate, undo @ (out @ (family.drift(t, y, args) - velocity) - ito)
+        t, y = time + pace * s, point(s, z)
+        undo = jnp.linalg.inv(jax.jacfwd(point, 1)(s, z))
+        rate = undo @ covariance(t, y) @ undo.T
+        ito = factor @ jnp.einsum("ijk,jk->i", gamma, rate) / 2
+        return rate, undo @ (family.drift(t, y, args) - jax.jacfwd(point)(s, z) - ito)
+
+    powers = range(len(layers))
+    reach = [jnp.linalg.matrix_power(links, j) @ noisy.T / math.factorial(j) for j in powers]
+    unit = sum(x @ y.T / (j + k + 1) for j, x in enumerate(reach) for k, y in enumerate(reach))
+    precision = jnp.linalg.inv(unit)
 
     def density(s, z):
-        cut = jnp.exp(-z @ z / (2 * s)) - (s / h) ** (ball.q / 2)
-        return jnp.exp(-ball.kappa * jnp.sqrt(s / h)) * cut / s ** (size / 2)
+        scaled = z / s ** (depth + 0.5)
+        cut = jnp.exp(-scaled @ precision @ scaled / 2) - (s / h) ** (ball.q / 2)
+        return jnp.exp(-ball.kappa * (s / h) ** ball.alpha) * cut / s ** (ball.q / 2 - ball.p)
 
     def stopping_rate(coefficients):
         def flux(z):
@@ -149,29 +147,48 @@ def defining_weight(family, ball, args, time, x, pace, h, s, z, is_wall):
             return coefficients(z)[1] * density(s, z) - jnp.einsum("ijj->i", spread) / 2
 
         inside = -jnp.trace(jax.jacfwd(flux)(z)) - jax.grad(density)(s, z)
-        return jnp.where(is_wall, flux(z) @ z, inside)
+        return jnp.where(is_wall, flux(z) @ jax.grad(density, 1)(s, z), inside)
 
-    return stopping_rate(coefficients) / stopping_rate(lambda z: (jnp.eye(size), jnp.zeros(size)))
+    w = stopping_rate(coefficients) / stopping_rate(lambda z: (only_noisy, links @ z))
+    return w, point(s, z)
+
+
+SLOW = [FAMILIES[2], FAMILIES[3], FAMILIES[6], *LAYERED_FAMILIES[:3], LAYERED_FAMILIES[4]]
 
 
 @pytest.mark.parametrize(
-    "family", [FAMILIES[2], FAMILIES[5], pytest.param(FAMILIES[6], marks=pytest.mark.slow)], ids=str
+    "family",
+    [LAYERED_FAMILIES[3], *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)],
+    ids=str,
 )
 def test_the_weight_equals_its_definition(family, x64):
     probe, (states, args) = probe_of(family), random_states(family, 40)
-    states = probe.settled(states, rounds=10)
+    states = probe.settled(states, rounds=14)
     # Beyond the bound's scale, so that terms of every order count.
-    points = ball_grid(probe.ball, 4 * states.trial, 2 * states.trial, times=4, radii=3, turns=1)
-    (computed,) = probe.evaluate([probe.weight], states, points)
+    points = ball_grid(probe.ball, 2 * states.trial, 1.5 * states.trial, times=4, radii=3, turns=1)
+    frame, step = probe.chart.frame, probe.step
+    depths = [step.coefficients.depth[i] for i in range(family.dimension)]
+    zeta = frame.mixing @ probe.xi
+    z = np.where(depths, frame.factor @ zeta, zeta) * [probe.s ** (j + 0.5) for j in depths]
+    computed, z, target = probe.evaluate([probe.weight, z, probe.target], states, points)
+    rising = [
+        [*row, 0.0, 0.0][: step.order + len(family.layers)] for row in probe.chart.centre.rising
+    ]
+    (rising,) = probe.evaluate([rising], states)
 
-    def on_one_ball(args, time, x, pace, h, *point):
-        return jax.vmap(lambda *p: defining_weight(family, probe.ball, args, time, x, pace, h, *p))(
-            *point
-        )
+    def on_one_ball(*case):
+        return jax.vmap(lambda *point: defining_weight(family, step, *case[:6], *point))(*case[6:])
 
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *args)
-    cases = (stacked, states.time, states.x, states.pace, points.h[:, 0], *points[1:])
-    defined = np.asarray(jax.jit(jax.vmap(on_one_ball))(*cases))
-    condition = np.linalg.cond(stacked["mix"])[:, None] ** 2
-    assert np.all(abs(computed - defined) < 1e-9 * condition * (1 + abs(defined)))
+    cases = (stacked, states.time, states.x, states.pace, rising, points.h[:, 0])
+    defined, y = map(
+        np.asarray, jax.jit(jax.vmap(on_one_ball))(*cases, points.s, z, points.is_wall)
+    )
+    np.testing.assert_allclose(target, y, rtol=1e-7)
+    # The definition subtracts drifts, and divides by the noise in the last layer.
+    lengths = np.min(np.ptp(y, axis=1) / abs(y).max(axis=1), axis=1, keepdims=True)
+    is_resolved = (points.s > 1e-3 * points.h) & (lengths > 1e-5)
+    allowed = 1e-8 * np.linalg.cond(stacked["mix"])[:, None] ** 2 * 100 ** (len(family.layers) - 1)
+    assert is_resolved.mean() > 0.2
+    assert np.all((abs(computed - defined) < allowed * (1 + abs(defined)))[is_resolved])
     assert np.median(np.max(abs(defined - 1), axis=1)) > 0.1

@@ -8,41 +8,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsde.intervals.box import Box
-from jaxsde.intervals.rules import outward
-from jaxsde.symbolic.arrays import (
-    as_array,
-    contract,
-    is_finite,
-    largest,
-    log,
-    matmul,
-    maximum,
-    minimum,
-    norm,
-    smallest,
-    sqrt,
-    total,
-    zeros,
-)
+from jaxsde.intervals.rules import TINY
+from jaxsde.symbolic.arrays import every, is_finite, largest, maximum, minimum, sqrt, total
 from jaxsde.symbolic.graph import Scalar, is_zero
-from jaxsde.walk.steps.ball.chart import Chart, mirror, whiten
-from jaxsde.walk.steps.ball.kernel import Ball
-from jaxsde.walk.steps.ball.shapes import shapes
-from jaxsde.walk.structure.model import Model
+from jaxsde.walk.steps.ball.blur import Blur
+from jaxsde.walk.steps.ball.drift_terms import (
+    Lag,
+    cubic_terms,
+    jacobian_terms,
+    lag_terms,
+    noisy_lag,
+)
+from jaxsde.walk.steps.ball.noise_terms import measure, noise_terms
+from jaxsde.walk.steps.ball.region import SAFETY, Region
+from jaxsde.walk.steps.ball.shapes import FADING, QUARTIC, Shape, Term, supremum
 
-SAFETY = 1 + 1e-6  # covers rounding in the chart and in the majorants
 LEAST_HEADROOM = 0.01  # covers rounding in the weight, which divides by a small s
 
 
-class Trial(NamedTuple):
-    """The ball of scale H, cut at the time left, and a box that holds its image."""
+class Account(NamedTuple):
+    """What is proved of the weight on a trial ball."""
 
-    scale: Any  # H
-    duration: Any  # S
-    radius: Any  # P
-    pace: Any  # the coefficients' time per unit of s, within rounding of 1
-    box: Box
+    terms: list[Term]  # of psi
+    wall: Any  # a wall weight is at most 1 + wall
+    holds: Any  # whether the proof applies
 
 
 class Bound(NamedTuple):
@@ -50,153 +39,72 @@ class Bound(NamedTuple):
     load: Any  # any h up to the trial scale with h load <= 1 keeps the weight in [0, ceiling]
     scale: Any  # h
     ceiling: Any  # M
+    wanted: Any  # the next trial scale
 
 
-def trial_ball(
-    ball: Ball, model: Model, chart: Chart, time: Scalar, pace: Scalar, scale: Scalar, tau: Scalar
-) -> Trial:
-    duration, widest = minimum(scale, tau), minimum(scale * (1 / math.e), tau)
-    radius = sqrt(ball.q * widest * log(scale / widest)) * SAFETY
-    width = chart.reach * radius + chart.bend * (radius * radius / 2)
-    travel = chart.velocity * (duration * SAFETY)
-    lower = chart.position + (minimum(travel, 0.0) - width)
-    upper = chart.position + (maximum(travel, 0.0) + width)
-    sides = [(y, *outward(*ends)) for y, *ends in zip(model.position, lower, upper, strict=True)]
-    box = Box([(model.time, time, time + pace * duration), *sides])
-    return Trial(scale, duration, radius, pace, box)
+def account(region: Region) -> Account:
+    lag, sizes, shear = noisy_lag(region), measure(region), region.chart.shear
+    terms, wall, conditions = [], 0.0, []
+    if shear:
+        squeeze, strain = shear.squeeze(region.duration), Blur.exactly(shear.strain)
+        lag = Lag(*(squeeze * part for part in lag))
+        trace = Blur(np.trace(shear.strain), 0.0)
+        sizes = sizes._replace(e0=sizes.e0 * squeeze**2, form=strain, divergence=trace)
+        terms, wall = shear.terms(region.whitened_jacobian, region.duration), squeeze**2 - 1
+        conditions = [region.duration * shear.highest < 1.8]
+    from_noise, excess = noise_terms(region, sizes, lag)
+    bend, wall = sizes.g * region.radius, (wall + excess) * SAFETY
+    terms += from_noise + lag_terms(region, lag) + cubic_terms(region, 1 + bend / 2)
+    terms += jacobian_terms(region, sizes.form, sizes.divergence)
+    model, box = region.coefficients.model, region.box
+    unkinked = box.is_smooth(model.drift[region.coefficients.quiet], model.space | model.time.mask)
+    conditions += [bend < 0.9, excess * SAFETY < 1, wall < 2, model.is_smooth(box), unkinked]
+    return Account(terms, wall, every(conditions))
 
 
-class Blur(NamedTuple):
-    """An interval tensor, as midpoint and radius."""
-
-    middle: Any
-    radius: Any
-
-    @classmethod
-    def over(cls, box: Box, tensor: np.ndarray) -> "Blur":
-        blur = cls(zeros(tensor.shape), zeros(tensor.shape))
-        for index in map(tuple, np.argwhere(tensor != 0)):
-            lower, upper = ends = box(tensor[index])
-            blur.middle[index] = lower if ends.is_point else (lower + upper) / 2
-            blur.radius[index] = (upper - lower) / 2
-        return blur
-
-    def whitened(self, chart: Chart, value_axes: int) -> "Blur":
-        sizes = [abs(matrix) for matrix in chart.frame]
-        middle = whiten(self.middle, *chart.frame, value_axes)
-        return Blur(middle, whiten(self.radius, sizes[0], sizes[1], value_axes))
-
-    def along(self, direction: np.ndarray) -> "Blur":
-        """Contract the last axis with a vector."""
-        letters = "ijk"[: self.middle.ndim - 1]
-        subscripts = f"{letters}z,z->{letters}"
-        middle = contract(subscripts, self.middle, direction)
-        return Blur(middle, contract(subscripts, self.radius, abs(direction)))
-
-    def plus(self, other: "Blur") -> "Blur":
-        return Blur(self.middle + other.middle, self.radius + other.radius)
-
-    @property
-    def size(self) -> Scalar:
-        """The largest Frobenius norm."""
-        return norm(abs(as_array(self.middle)) + self.radius)
-
-
-class Jet(NamedTuple):
-    """A majorant in r = |z| and its first two derivatives, at the ball's radius."""
-
-    value: Any
-    slope: Any
-    curvature: Any
-
-    def times(self, other: "Jet") -> "Jet":
-        f, g = self, other
-        second = f.curvature * g.value + 2 * f.slope * g.slope + f.value * g.curvature
-        return Jet(f.value * g.value, f.slope * g.value + f.value * g.slope, second)
-
-
-def bound_weight(ball: Ball, model: Model, chart: Chart, trial: Trial) -> Bound:
+def bound_weight(region: Region, proved: Account) -> Bound:
     """The step scale h and a ceiling M such that 0 <= w <= M on the ball of scale h."""
-    radius, root = trial.radius, math.sqrt(ball.dimension)
-
-    def enclosed(tensor: np.ndarray, value_axes: int) -> Blur:
-        return Blur.over(trial.box, tensor).whitened(chart, value_axes)
-
-    def in_time(tensor: np.ndarray, value_axes: int) -> Blur:
-        return Blur(
-            *(part * trial.pace for part in enclosed(model.time_derivative(tensor), value_axes))
-        )
-
-    jacobian = Blur.over(trial.box, model.drift_jacobian)
-    trace = Blur(*map(np.trace, jacobian))
-    f0 = Blur(*map(as_array, jacobian.along(chart.velocity))).whitened(chart, 1)
-    f0 = f0.plus(in_time(model.drift, 1)).size
-    jacobian = jacobian.whitened(chart, 1)
-    lowest, highest = _eigenvalue_range(jacobian)
-
-    covariance_rate = in_time(model.covariance, 2)
-    g = eta = n2 = e1 = f1 = 0.0
-    e0 = covariance_rate.size
-    if model.is_curved:
-        hessian, heading = enclosed(model.hessian, 2), matmul(chart.inverse, chart.velocity)
-        g, eta, f1 = norm(chart.gamma), hessian.size, jacobian.size
-        n2 = hessian.plus(Blur(_chart_terms(chart), 0.0)).size / 2
-        e1 = hessian.along(heading).plus(in_time(model.gradient, 2)).size
-        e0 = covariance_rate.plus(Blur(contract("ijk,k->ij", chart.gradient, heading), 0.0)).size
-        e0 = e0 + trial.duration * e1 * norm(heading)
-
-    reach = Jet(radius + g * radius**2 / 2, 1 + g * radius, g)  # of z + gamma(z, z) / 2
-    undo = 1 / (1 - g * radius)  # of the inverse of J
-    undo_twice = Jet(undo**2, 2 * g * undo**3, 6 * g**2 * undo**4)
-    plain = Jet(radius**2, 2 * radius, 2.0)
-    extra = Jet(*(a - b for a, b in zip(reach.times(reach), plain, strict=True)))
-    by_time = Jet(e0 + e1 * reach.value, e1 * reach.slope, e1 * g).times(undo_twice)
-    by_space = Jet(*(n2 * a + eta * b / 2 for a, b in zip(plain, extra, strict=True)))
-    by_space = by_space.times(undo_twice)
-    excess = Jet(*(trial.duration * a + b for a, b in zip(by_time, by_space, strict=True)))
-
-    turn = g * undo
-    residue = f0 * trial.duration + f1 * reach.value + g * excess.value / 2
-    a4 = by_space.value / (2 * radius**2)
-    a2 = (root * by_space.slope + turn * by_space.value / 2) / radius
-    a2 = a2 + f1 * (undo * (1 + g * radius / 2) - 1)
-    a1 = root * by_time.slope + undo * f0 + turn * by_time.value / 2
-    a0 = ball.dimension * excess.curvature / 2 + root * turn * (undo * residue + excess.slope / 2)
-    a0 = a0 + trace.radius
-    sup = shapes(ball)
-    shared = sup.quartic * a4 + sup.spread * by_time.value / 2 + sup.quadratic * a2
-    shared = shared + sup.linear * a1 * sqrt(trial.scale)
-
-    def side(eigenvalue: Scalar, divergence: Scalar) -> Scalar:
-        signed = sup.quadratic * maximum(eigenvalue, 0.0)
-        return (shared + signed + sup.constant * maximum(a0 + divergence, 0.0)) * SAFETY
-
-    below, above = side(-lowest, trace.middle), side(highest, -trace.middle)
-    load = maximum(below, above / 2)
-    scale = trial.scale if is_zero(load) else minimum(trial.scale, 1 / load)
-    headroom = largest([scale * above, excess.value * SAFETY, LEAST_HEADROOM])
-    valid = is_finite(load) & (g * radius < 0.9) & (excess.value * SAFETY < 1)
-    return Bound(valid & model.is_smooth(trial.box), load, scale, 1 + headroom)
+    trial = region.scale
+    downs, ups = (_side(region, proved.terms, side) for side in ("below", "above"))
+    cubic = total([part for shape, part in ups.items() if shape.power < 0])
+    below, above = (total([side[x] for x in side if x.power >= 0]) for side in (downs, ups))
+    load = maximum(_load(cubic, below), _load(cubic / 2, above / 2))
+    scale = trial if is_zero(load) else minimum(trial, 1 / load)
+    headroom = largest([scale * above + sqrt(scale) * cubic, proved.wall, LEAST_HEADROOM])
+    steep = total([part * (x.power / 2 - 0.25) for x, part in ups.items() if x.power > 1])
+    valid = is_finite(load) & proved.holds
+    return Bound(valid, load, scale, 1 + headroom, _wanted(trial, load, steep))
 
 
-def _chart_terms(chart: Chart) -> np.ndarray:
-    """What the chart adds to the Hessian of the covariance."""
-    carried = contract("ijn,nkl->ijkl", chart.gradient, chart.gamma)
-    square = contract("ink,jnl->ijkl", chart.gamma, chart.gamma)
-    return mirror(mirror(carried - square - square.swapaxes(2, 3)), 2)
+def _side(region: Region, terms: list[Term], side: str) -> dict[Shape, Scalar]:
+    """Each shape's share of |w - 1| over h, or over its root. Higher powers of h are taken at H."""
+    ball, sizes = region.ball, dict[Shape, Scalar]()
+    for term in terms:
+        if not is_zero(getattr(term, side)):
+            sizes[term.shape] = sizes.get(term.shape, 0.0) + getattr(term, side)
+    if QUARTIC in sizes and FADING in sizes:  # they peak far apart, so their sum is tabulated too
+        ratio = 0.7 * supremum(ball, QUARTIC) / supremum(ball, FADING)
+        shared = maximum(minimum(sizes[FADING] * (1 / ratio), sizes[QUARTIC]), 0.0)
+        sizes[QUARTIC._replace(fading=ratio)] = shared
+        sizes[QUARTIC], sizes[FADING] = sizes[QUARTIC] - shared, sizes[FADING] - shared * ratio
+    return {
+        shape: maximum(size, 0.0)
+        * (supremum(ball, shape) * SAFETY)
+        * region.scale ** max(shape.power, 0)
+        for shape, size in sizes.items()
+    }
 
 
-def _eigenvalue_range(matrix: Blur) -> tuple[Scalar, Scalar]:
-    """Bounds on the symmetric part's eigenvalues: Gershgorin's, or those from mean and spread."""
-    size = len(matrix.middle)
-    middle, radius = ((part + part.T) / 2 for part in matrix)
-    centres = np.diag(middle)
-    away = abs(middle - np.diag(centres)) + radius
-    discs = as_array([total(row) for row in away])
-    lowest, highest = smallest(centres - discs), largest(centres + discs)
-    if np.count_nonzero(away != 0) == np.count_nonzero(np.diag(away) != 0):
-        return lowest, highest  # exact for a diagonal matrix
-    mean = total(centres) / size
-    spread = math.sqrt(1 - 1 / size) * norm(middle - np.diag([mean] * size))
-    spread = spread + largest([total(row) for row in radius])
-    return maximum(lowest, mean - spread), minimum(highest, mean + spread)
+def _load(of_root: Scalar, linear: Scalar) -> Scalar:
+    """1 / h, where of_root sqrt(h) + linear h = 1."""
+    if is_zero(of_root):
+        return linear
+    return (of_root / 2 + sqrt(of_root**2 / 4 + linear)) ** 2
+
+
+def _wanted(trial: Scalar, load: Scalar, steep: Scalar) -> Scalar:
+    """A step towards H load = 1, damped where the load grows as a high power of H."""
+    if is_zero(load):
+        return math.inf
+    damping = steep / (load + TINY)
+    return trial * sqrt((1 + damping) / (trial * load + damping))

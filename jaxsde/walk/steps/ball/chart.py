@@ -1,66 +1,65 @@
-"""The chart of one step: coordinates z in which the diffusion is nearly a Brownian motion."""
+"""The chart of one step: coordinates in which the diffusion is nearly a fixed Gaussian process."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxsde.symbolic.arrays import cholesky, contract, inverse, matmul, norm, zeros
+from jaxsde.symbolic.arrays import as_array, contract, matmul, norm, sqrt, zeros
 from jaxsde.symbolic.graph import Scalar
-from jaxsde.walk.structure.model import Model
+from jaxsde.walk.steps import Here
+from jaxsde.walk.steps.ball.blur import whiten
+from jaxsde.walk.steps.ball.centre import Centre
+from jaxsde.walk.steps.ball.coefficients import Coefficients
+from jaxsde.walk.steps.ball.frame import Frame
+from jaxsde.walk.steps.ball.shear import Shear
 
 
 class Chart:
-    """y(s, z) = y + velocity s + factor (z + gamma(z, z) / 2), centred at (time, position)."""
+    """y = c(s) + F u, where u is near z = s^(j + 1/2) Lambda xi in layer j.
 
-    def __init__(self, model: Model, time: Scalar, position: np.ndarray) -> None:
-        self.position = position
-        self.drift = model.at(time, position, model.drift)
-        self.covariance = model.at(time, position, model.covariance)
-        self.factor = cholesky(self.covariance)
-        self.inverse = inverse(self.factor)
-        self.reach = np.array([norm(row) for row in self.factor])  # per unit of |z|
-        self.velocity, self.bend = self.drift, zeros(model.dimension)
-        self.gamma: Any = None  # stays None when the noise is additive
-        if model.is_curved:
-            self.gradient = whiten(model.at(time, position, model.gradient), *self.frame, 2)
+    If the noise depends on layer 0, then u = z + gamma(z, z) / 2 there. If the chart `follows`
+    the drift, u is a shear of z.
+    """
+
+    def __init__(self, coefficients: Coefficients, here: Here, order: int, follows: bool) -> None:
+        self.coefficients, self.here = coefficients, here
+        model, layers, noisy = coefficients.model, coefficients.layers, coefficients.noisy
+
+        def at(values: np.ndarray) -> np.ndarray:
+            return as_array(model.at(here.time, here.position, values))
+
+        self.drift, self.covariance = at(model.drift), at(coefficients.covariance)
+        blocks = [at(coefficients.block(j)) for j in range(1, len(layers))]
+        self.frame = Frame(layers, self.covariance, blocks)
+        self.whitening = _, factor = self.frame.inverses[0], self.frame.factors[0]  # of layer 0
+        self.velocity, self.bend = self.drift.copy(), zeros(model.dimension)
+        self.gamma: Any = None  # stays None unless the noise depends on layer 0
+        if coefficients.is_curved:
+            self.gradient = whiten(at(coefficients.gradient), *self.whitening, 2)
             self.gamma = _christoffel(self.gradient)
-            trace = np.trace(self.gamma, axis1=1, axis2=2)
-            self.velocity = self.drift - matmul(self.factor, trace) / 2
-            curvature = contract("ia,ajk->ijk", self.factor, self.gamma)
-            self.bend = np.array([norm(matrix) for matrix in curvature])  # per unit of |z|^2 / 2
+            self.velocity[noisy] -= matmul(factor, np.trace(self.gamma, axis1=1, axis2=2)) / 2
+            curvature = contract("ia,ajk->ijk", factor, self.gamma)
+            self.bend[noisy] = [norm(matrix) for matrix in curvature]  # per unit of |z|^2 / 2
+        self.shear = None
+        if follows:
+            self.shear = Shear(whiten(at(coefficients.jacobian), *self.whitening, 1))
+        self.centre = Centre(coefficients, here, self.velocity, order)
 
-    @property
-    def frame(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.inverse, self.factor
-
-    def point(self, s: Scalar, z: np.ndarray) -> np.ndarray:
+    def offset(self, s: Scalar, xi: np.ndarray) -> np.ndarray:
+        """y - c(s), over s^(j + 1/2) in layer j."""
+        zeta, noisy = matmul(self.frame.mixing, xi), self.coefficients.noisy
         if self.gamma is not None:
-            z = z + matmul(contract("ijk,k->ij", self.gamma, z), z) / 2
-        return self.position + (self.velocity * s + matmul(self.factor, z))
+            turn = contract("ijk,k->ij", self.gamma, xi[noisy] * sqrt(s))
+            zeta[noisy] += matmul(turn, xi[noisy]) / 2
+        if self.shear:
+            zeta = self.shear.solve(s, zeta)
+        return as_array(matmul(self.frame.factor, zeta))
+
+    def point(self, s: Scalar, xi: np.ndarray) -> np.ndarray:
+        scales = [sqrt(s) * s ** self.coefficients.depth[i] for i in range(len(xi))]
+        return self.here.position + (self.centre.travel(s) + self.offset(s, xi) * scales)
 
 
 def _christoffel(gradient: np.ndarray) -> np.ndarray:
     """The symmetric gamma whose chart cancels the first-order change of the covariance."""
     return (gradient + gradient.transpose(0, 2, 1) - gradient.transpose(2, 0, 1)) / 2
-
-
-def whiten(tensor: Any, inverse: np.ndarray, factor: np.ndarray, value_axes: int) -> np.ndarray:
-    """Apply `inverse` to the leading value axes and `factor` to the derivative axes after them.
-
-    Two axes of one kind are symmetric. Mirroring them halves the work that is kept.
-    """
-    letters = "ijkl"[: tensor.ndim]
-    for axis, letter in enumerate(letters):
-        pair = f"z{letter}" if axis < value_axes else f"{letter}z"
-        matrix = inverse if axis < value_axes else factor
-        tensor = contract(f"{letters},{pair}->{letters.replace(letter, 'z')}", tensor, matrix)
-        if axis in (1, 3) and value_axes == 2:
-            tensor = mirror(tensor, axis - 1)
-    return tensor
-
-
-def mirror(tensor: np.ndarray, axis: int = 0) -> np.ndarray:
-    """Copy the lower triangle of axes (axis, axis + 1) onto the upper, so both share nodes."""
-    moved = np.moveaxis(tensor, (axis, axis + 1), (-2, -1))
-    lower = np.tri(moved.shape[-1], dtype=bool)
-    return np.moveaxis(np.where(lower, moved, moved.swapaxes(-1, -2)), (-2, -1), (axis, axis + 1))

@@ -1,40 +1,55 @@
-"""The step's kernel: a Brownian proposal on a heat ball, and the weight that corrects it."""
+"""The proposal: where and when a Gaussian process stops, on a ball in space-time."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
 
-from jaxsde.symbolic.arrays import (
-    contract,
-    exp,
-    identity,
-    inverse,
-    matmul,
-    minimum,
-    negation,
-    sqrt,
-    total,
-    where,
-)
+from jaxsde.symbolic.arrays import as_array, exp, matmul, minimum, negation, sqrt, total, where
 from jaxsde.symbolic.graph import Scalar
-from jaxsde.walk.steps.ball.chart import Chart, mirror, whiten
-from jaxsde.walk.structure.model import Local
 
 
 @dataclasses.dataclass(frozen=True)
 class Ball:
-    """The heat ball |z|^2 < q s log(h / s), on which the path is also stopped at a rate."""
+    """The ball |xi|^2 < q log(h / s), on which the path is also stopped at a rate."""
 
-    dimension: int
+    noisy: int  # the size of layer 0
+    deeper: tuple[int, ...] = ()  # and of the others
     # Any positive pair is exact. This one is near the fewest attempts for d = 2 to 20, and a
     # whole q needs no logarithm in rho.
     p: float = 1.0
     kappa: float = 1.5
+    alpha: float = 0.5  # 1/2 or 1/4
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (self.noisy, *self.deeper)
+
+    @property
+    def dimension(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def homogeneous_dimension(self) -> int:
+        """Q: the Gaussian's volume grows as s^(Q / 2)."""
+        return sum((2 * j + 1) * size for j, size in enumerate(self.sizes))
 
     @property
     def q(self) -> float:
-        return self.dimension + 2 * self.p
+        return self.homogeneous_dimension + 2 * self.p
+
+    @property
+    def mean_duration(self) -> float:
+        """Of a proposal that is not cut short, in units of h."""
+        s = (np.arange(1000) + 0.5) / 1000
+        survives = scipy.special.chdtr(self.dimension + 2, -self.q * np.log(s))
+        return float(np.mean(survives * np.exp(-self.kappa * s**self.alpha)))
+
+    def rate(self, share: Scalar, rho: Scalar) -> Scalar:
+        """s lambda, at s = share h."""
+        root = sqrt(share) if self.alpha == 0.5 else sqrt(sqrt(share))
+        return self.kappa * self.alpha * (1 - rho) * root + self.p * rho
 
 
 class Variates(NamedTuple):
@@ -47,57 +62,39 @@ class Variates(NamedTuple):
 
 class Proposal(NamedTuple):
     s: Any
-    z: Any
+    xi: Any
     is_end: Any
     is_wall: Any
     rho: Any  # exp(-(R^2 - r^2) / 2), inside the ball
 
 
-def propose(ball: Ball, h: Scalar, tau: Scalar, variates: Variates) -> Proposal:
-    """Where and when a Brownian motion stops, for step scale h and time left tau."""
-    length = total(variates.normals * variates.normals)
+def propose(ball: Ball, inlet: np.ndarray, h: Scalar, tau: Scalar, variates: Variates) -> Proposal:
+    """The stop for step scale h and time left tau. `inlet` is N, how noise enters xi."""
+    normals = variates.normals
+    length = total(normals * normals)
     level = length + 2 * variates.ball_clock
     at_ball = exp(level * (-1 / ball.q))  # times are in units of h
-    at_kill = (variates.kill_clock * (1 / ball.kappa)) ** 2
+    at_kill = (variates.kill_clock * (1 / ball.kappa)) ** (1 / ball.alpha)
     stop = minimum(at_ball, at_kill)
     is_end = tau <= h * stop
-    is_wall = (at_ball <= at_kill) & (variates.wall_coin < ball.dimension / ball.q)
-    s = minimum(h * stop, tau)
+    is_wall = (at_ball <= at_kill) & (variates.wall_coin < ball.homogeneous_dimension / ball.q)
     is_wall = is_wall & negation(is_end)
-    z = variates.normals * sqrt(s * where(is_wall, level / length, 1.0))
-    return Proposal(s, z, is_end, is_wall, exp(length / 2) * stop ** (ball.q / 2))
+    if ball.deeper:
+        xi = _towards_the_wall(ball, inlet, is_wall, variates)
+    else:
+        xi = normals * sqrt(where(is_wall, level / length, 1.0))
+    rho = exp(length / 2) * stop ** (ball.q / 2)
+    return Proposal(minimum(h * stop, tau), xi, is_end, is_wall, rho)
 
 
-def weight(ball: Ball, chart: Chart, there: Local, h: Scalar, proposal: Proposal) -> Scalar:
-    """The density of the diffusion's stopping law against the Brownian one, at the proposal."""
-    s, z, rho = proposal.s, proposal.z, proposal.rho
-    excess, first_order, zeroth_order = _forward_operator(chart, there, z)
-    quadratic = matmul(z, matmul(excess, z))
-    # Both are multiplied by s, which may be tiny.
-    psi = (quadratic / s - np.trace(excess)) / 2 - matmul(first_order, z)
-    psi = psi + zeroth_order * (1 - rho) * s
-    brownian = ball.kappa / 2 * (1 - rho) * sqrt(s / h) + ball.p * rho
-    change = where(proposal.is_wall, quadratic / total(z * z), psi / brownian)
-    return 1 + where(proposal.is_end, 0.0, change)
-
-
-def _forward_operator(chart: Chart, there: Local, z: np.ndarray) -> tuple[Any, Any, Scalar]:
-    """E, v and c in L*G = (I + E) : D^2 G / 2 + v . DG + c G, in the chart's coordinates."""
-    covariance = whiten(there.covariance, *chart.frame, 2)
-    first = matmul(chart.inverse, there.covariance_divergence - (there.drift - chart.velocity))
-    zeroth = there.covariance_double_divergence / 2 - there.drift_divergence
-    if chart.gamma is None:
-        if np.array_equal(there.covariance, chart.covariance):
-            covariance = identity(len(z))
-        return covariance - identity(len(z)), first, zeroth
-    # A density in y is G / det J, with J = I + gamma z. These terms come from that quotient.
-    undo = inverse(identity(len(z)) + contract("ijk,k->ij", chart.gamma, z))
-    covariance = mirror(matmul(matmul(undo, covariance), undo.T))
-    first = matmul(undo, first)
-    turned = contract("ia,ajk->ijk", undo, chart.gamma)
-    log_slope = np.trace(turned, axis1=0, axis2=1)
-    log_curvature = mirror(contract("ijk,jil->kl", turned, turned))
-    ito, carried = contract("ijk,jk->i", turned, covariance), matmul(covariance, log_slope)
-    zeroth = zeroth + matmul((carried + ito) / 2 - first, log_slope)
-    zeroth = zeroth + contract("kl,kl->", covariance, log_curvature) / 2
-    return covariance - identity(len(z)), first - carried - ito / 2, zeroth
+def _towards_the_wall(ball: Ball, inlet: np.ndarray, is_wall: Scalar, variates: Variates) -> Any:
+    """On the wall the density is |N' xi|^2. Pick a column of N, and lengthen xi along it."""
+    columns = list(inlet.T)
+    column, share = columns[0], 0.0
+    for before, after in zip(columns, columns[1:], strict=False):
+        share = share + total(before * before) * (1 / ball.q)
+        column = where(variates.wall_coin < share, column, after)
+    direction = as_array(column) * (1 / sqrt(total(column * column)))
+    along = matmul(direction, variates.normals)
+    lengthened = where(along < 0, -1.0, 1.0) * sqrt(along * along + 2 * variates.ball_clock)
+    return variates.normals + direction * where(is_wall, lengthened - along, 0.0)

@@ -1,0 +1,98 @@
+"""The Gaussian of one step: its size in each layer, and how the layers are correlated."""
+
+import math
+
+import numpy as np
+
+from jaxsde.status import Status
+from jaxsde.symbolic.arrays import (
+    cholesky,
+    contract,
+    every,
+    identity,
+    inverse,
+    is_finite,
+    matmul,
+    norm,
+    total,
+    where,
+    zeros,
+)
+from jaxsde.symbolic.graph import Scalar
+
+# Of its row, squared. Below this a pivot is rounding error, and whitening would keep no digits.
+LEAST_PIVOT = 2.0**-40
+
+
+def legendre(j: int, k: int) -> float:
+    """L[j, k]: the share of the k-th Legendre mode of W in its j-fold integral over [0, 1]."""
+    falling = math.factorial(j) / math.factorial(j - k)
+    return math.sqrt(2 * k + 1) * falling / math.factorial(j + k + 1)
+
+
+def legendre_inverse(k: int, j: int) -> float:
+    return math.sqrt(2 * k + 1) * (-1) ** (k - j) * math.comb(k, j) * math.perm(k + j, j)
+
+
+def deviation(j: int) -> float:
+    """omega_j, with |zeta_j| <= omega_j r."""
+    return 1 / (math.factorial(j) * math.sqrt(2 * j + 1))
+
+
+def steepness(j: int, layers: int) -> float:
+    """nu_j, with |eta_j| <= nu_j r."""
+    return math.sqrt(sum(legendre_inverse(k, j) ** 2 for k in range(j, layers)))
+
+
+class Frame:
+    """Layer j of the Gaussian is s^(j + 1/2) F_j zeta_j, where zeta = Lambda xi.
+
+    The matrices are d by d, in the model's own order of coordinates.
+    """
+
+    def __init__(
+        self, layers: list[list[int]], covariance: np.ndarray, blocks: list[np.ndarray]
+    ) -> None:
+        self.factors = [cholesky(covariance)]  # F_j, lower triangular
+        self.inverses = [inverse(self.factors[0])]
+        self.links = [identity(len(covariance))]  # F_j^-1 B_j F_(j-1), with orthonormal rows
+        for block in blocks:
+            self._add_layer(matmul(block, self.factors[-1]))
+        size = sum(map(len, layers))
+        self.factor, self.inverse, self.mixing, self.unmixing = zeros((4, size, size))
+        for j, rows in enumerate(layers):
+            self.factor[np.ix_(rows, rows)] = self.factors[j]
+            self.inverse[np.ix_(rows, rows)] = self.inverses[j]
+            passage = identity(len(rows))  # from layer k to layer j
+            for k in range(j, -1, -1):
+                self.mixing[np.ix_(rows, layers[k])] = passage * legendre(j, k)
+                self.unmixing[np.ix_(rows, layers[k])] = passage * legendre_inverse(j, k)
+                passage = matmul(passage, self.links[k])
+        self.inlet = self.unmixing[:, layers[0]]  # N
+        self.lengths = np.array([norm(row) for row in self.factor])
+
+    def _add_layer(self, feed: np.ndarray) -> None:
+        used = np.flatnonzero((feed != 0).any(axis=0))
+        is_square = len(used) == len(feed)
+        # A triangular feed is its own factor. Then N is constant, and nothing is computed.
+        if is_square and not np.triu(feed[:, used] != 0, 1).any():
+            self.factors.append(feed[:, used])
+            self.inverses.append(inverse(self.factors[-1]))
+            self.links.append(identity(feed.shape[1])[used])
+        else:
+            self.factors.append(cholesky(contract("ik,jk->ij", feed, feed)))
+            self.inverses.append(inverse(self.factors[-1]))
+            self.links.append(matmul(self.inverses[-1], feed))
+
+
+def health(drift: np.ndarray, covariance: np.ndarray, frame: Frame) -> Scalar:
+    """The status of a point: whether its coefficients are finite, and each F_j has full rank."""
+    squares = [*np.diag(covariance)]
+    pivots = [*np.diag(frame.factors[0])]
+    for factor in frame.factors[1:]:
+        squares += [total(row * row) for row in factor]
+        pivots += [*np.diag(factor)]
+    pairs = zip(squares, pivots, strict=True)
+    full_rank = every([square * LEAST_PIVOT < pivot**2 for square, pivot in pairs])
+    finite = is_finite(total(abs(drift)) + np.trace(covariance))
+    return where(finite, where(full_rank, Status.OK, Status.SINGULAR), Status.NOT_FINITE)

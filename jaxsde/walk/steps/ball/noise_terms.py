@@ -1,0 +1,107 @@
+"""The terms of psi that come from noise that varies, and from the chart that answers it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsde.symbolic.arrays import contract, matmul, norm
+from jaxsde.symbolic.graph import Scalar
+from jaxsde.walk.steps.ball.blur import Blur, mirror
+from jaxsde.walk.steps.ball.chart import Chart
+from jaxsde.walk.steps.ball.drift_terms import Lag
+from jaxsde.walk.steps.ball.frame import steepness
+from jaxsde.walk.steps.ball.region import Region
+from jaxsde.walk.steps.ball.shapes import FADING, QUADRATIC, QUARTIC, Shape, Term
+
+
+class Sizes(NamedTuple):
+    """Norms over the box, named as in the proof."""
+
+    e0: Any
+    form: Blur  # div E is form z, at leading order
+    divergence: Blur  # and div div E / 2 is this
+    g: Any = 0.0
+    eta: Any = 0.0
+    n2: Any = 0.0
+    e1: Any = 0.0
+    f1: Any = 0.0
+    f2: Any = 0.0
+
+
+def measure(region: Region) -> Sizes:
+    coefficients, chart = region.coefficients, region.chart
+    noisy, quiet, whitening = coefficients.noisy, coefficients.quiet, chart.whitening
+    rate = region.rate(coefficients.covariance, quiet).whitened(*whitening, 2)
+    if not coefficients.is_curved:
+        return Sizes(rate.size, Blur.zeros(rate.middle.shape), Blur(0.0, 0.0))
+    heading = region.heading.part(noisy).whitened(*whitening, 1)
+    hessian = region.over(coefficients.hessian).whitened(*whitening, 2)
+    twist = region.rate(coefficients.gradient, quiet).whitened(*whitening, 2)
+    e1 = hessian.along(heading).plus(twist).size
+    e0 = rate.plus(Blur.exactly(chart.gradient).along(heading)).size
+    rows = region.jacobian.part(noisy)
+    leading = hessian.plus(Blur.exactly(_chart_terms(chart)))
+    form = Blur(*(np.trace(part, axis1=1, axis2=2) for part in leading))
+    return Sizes(
+        e0=e0 + region.duration * e1 * heading.size,
+        form=form,
+        divergence=Blur(*(np.trace(part) / 2 for part in form)),
+        g=norm(chart.gamma),
+        eta=hessian.size,
+        n2=leading.size / 2,
+        e1=e1,
+        f1=region.whitened_jacobian.part(np.ix_(noisy, noisy)).size,
+        f2=norm(matmul(abs(whitening[0]), matmul(rows.magnitude, region.wander))),
+    )
+
+
+def _chart_terms(chart: Chart) -> np.ndarray:
+    """What the chart adds to the Hessian of the covariance."""
+    carried = contract("ijn,nkl->ijkl", chart.gradient, chart.gamma)
+    square = contract("ink,jnl->ijkl", chart.gamma, chart.gamma)
+    return mirror(mirror(carried - square - square.swapaxes(2, 3)), 2)
+
+
+class Growth(NamedTuple):
+    """A majorant in |z| and its first two derivatives, at the ball's radius."""
+
+    value: Any
+    slope: Any
+    curvature: Any
+
+    def times(self, other: "Growth") -> "Growth":
+        f, g = self, other
+        second = f.curvature * g.value + 2 * f.slope * g.slope + f.value * g.curvature
+        return Growth(f.value * g.value, f.slope * g.value + f.value * g.slope, second)
+
+
+def noise_terms(region: Region, sizes: Sizes, lag: Lag) -> tuple[list[Term], Scalar]:
+    """The terms, and E0: how far the wall's weight may be from 1."""
+    e0, _, _, g, eta, n2, e1, f1, f2 = sizes
+    radius, duration, size = region.radius, region.duration, region.ball.noisy
+    reach = Growth(radius + g * radius**2 / 2, 1 + g * radius, g)  # of z + gamma(z, z) / 2
+    undo = 1 / (1 - g * radius)  # of the inverse of J
+    undo_twice = Growth(undo**2, 2 * g * undo**3, 6 * g**2 * undo**4)
+    plain = Growth(radius**2, 2 * radius, 2.0)
+    extra = Growth(*(a - b for a, b in zip(reach.times(reach), plain, strict=True)))
+    by_time = Growth(e0 + e1 * reach.value, e1 * reach.slope, e1 * g).times(undo_twice)
+    by_space = Growth(*(n2 * a + eta * b / 2 for a, b in zip(plain, extra, strict=True)))
+    by_space = by_space.times(undo_twice)
+    excess = Growth(*(duration * a + b for a, b in zip(by_time, by_space, strict=True)))
+
+    turn, root, nu = g * undo, math.sqrt(size), steepness(0, len(region.ball.sizes))
+    slow = lag.first + lag.last * duration ** (region.chart.centre.order - 1) + f2
+    residue = slow * duration + f1 * reach.value + g * excess.value / 2
+    a2 = (root * (by_space.slope - 2 * n2 * radius) + turn * by_space.value / 2) / radius
+    a2 = a2 + f1 * (undo * (1 + g * radius / 2) - 1)
+    a1 = root * by_time.slope + (undo - 1) * slow + turn * by_time.value / 2
+    a0 = size * (excess.curvature / 2 - n2) + root * turn * (undo * residue + excess.slope / 2)
+    terms = [
+        Term.within("a4", QUARTIC, by_space.value / (2 * radius**2)),
+        Term.within("aW", Shape(0, profile="W"), by_time.value / 2),
+        Term.within("a2", QUADRATIC, a2 * nu),
+        Term.within("a1", Shape(1, 0.5), a1 * nu),
+        Term.within("a0", FADING, a0),
+    ]
+    return terms, excess.value

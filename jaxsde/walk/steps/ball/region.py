@@ -1,0 +1,62 @@
+"""The trial ball, a box that holds its image, and enclosures over that box."""
+
+import math
+
+import numpy as np
+
+from jaxsde.intervals.box import Box
+from jaxsde.intervals.rules import outward
+from jaxsde.symbolic.arrays import log, maximum, minimum, sqrt, zeros
+from jaxsde.symbolic.graph import Scalar
+from jaxsde.walk.steps.ball.blur import Blur
+from jaxsde.walk.steps.ball.chart import Chart
+from jaxsde.walk.steps.ball.frame import deviation
+from jaxsde.walk.steps.ball.kernel import Ball
+
+SAFETY = 1 + 1e-6  # covers rounding in the chart and in the majorants
+
+
+class Region:
+    """The ball of scale H, cut at the time left."""
+
+    def __init__(self, ball: Ball, chart: Chart, scale: Scalar, tau: Scalar) -> None:
+        self.ball, self.chart, self.scale, self.tau = ball, chart, scale, tau
+        self.coefficients, here = chart.coefficients, chart.here
+        self.duration = minimum(scale, tau)  # S
+        self.radius = self._extent(0)  # P
+        model, lengths = self.coefficients.model, chart.frame.lengths
+        width = lengths * self.radius + chart.bend * (self.radius * self.radius / 2)
+        if chart.shear:
+            width = width * chart.shear.swell(self.duration)
+        self.wander = zeros(model.dimension)  # the most of |y - c(s)| / s, without noise
+        for j, layer in enumerate(self.coefficients.layers[1:], 1):
+            width[layer] = lengths[layer] * (deviation(j) * self._extent(j))
+            self.wander[layer] = lengths[layer] * (deviation(j) * self._extent(j - 1))
+        middle, radius = chart.centre.mean_velocity(self.duration)
+        self.heading = Blur(middle, radius + self.wander)
+        longest = self.duration * SAFETY
+        lower = here.position + (minimum((middle - radius) * longest, 0.0) - width)
+        upper = here.position + (maximum((middle + radius) * longest, 0.0) + width)
+        sides = [
+            (y, *outward(*ends)) for y, *ends in zip(model.position, lower, upper, strict=True)
+        ]
+        self.box = Box([(model.time, here.time, here.time + here.pace * self.duration), *sides])
+        self.jacobian = self.over(self.coefficients.jacobian)
+        self.whitened_jacobian = self.jacobian.whitened(chart.frame.inverse, chart.frame.factor, 1)
+
+    def _extent(self, j: int) -> Scalar:
+        """The most of s^(j + 1/2) r, which is at log(H / s) = 1 / (2j + 1) if time allows."""
+        peak = 1 / (2 * j + 1)
+        s = minimum(self.scale * math.exp(-peak), self.tau)
+        depth = maximum(log(self.scale / self.duration), peak)
+        return sqrt(self.ball.q * s * depth) * s**j * SAFETY
+
+    def over(self, tensor: np.ndarray) -> Blur:
+        return Blur.over(self.box, tensor)
+
+    def rate(self, tensor: np.ndarray, coordinates: list[int]) -> Blur:
+        """How fast a tensor changes, as time passes and these coordinates follow the heading."""
+        pace = self.chart.here.pace
+        rate = Blur(*(x * pace for x in self.over(self.coefficients.model.time_derivative(tensor))))
+        slopes = self.over(self.coefficients.derivatives(tensor, coordinates, 1)[1])
+        return rate.plus(slopes.along(self.heading.part(coordinates)))

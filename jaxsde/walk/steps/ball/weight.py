@@ -1,0 +1,64 @@
+"""The density of the diffusion's stopping law against the proposal's."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsde.symbolic.arrays import contract, each, identity, inverse, matmul, sqrt, total, where
+from jaxsde.symbolic.graph import Scalar
+from jaxsde.walk.steps.ball.blur import mirror, whiten
+from jaxsde.walk.steps.ball.chart import Chart
+from jaxsde.walk.steps.ball.kernel import Ball, Proposal
+
+
+def weight(ball: Ball, chart: Chart, h: Scalar, proposal: Proposal) -> Scalar:
+    s, xi, rho, frame = proposal.s, proposal.xi, proposal.rho, chart.frame
+    root, layers = sqrt(s), chart.coefficients.layers
+    zeta, eta = matmul(frame.mixing, xi), matmul(xi, frame.unmixing)
+    pull = eta[layers[0]]  # N' xi
+    excess, first_order, zeroth_order = _forward_operator(chart, s, xi)
+    # psi is multiplied by s, which may be tiny.
+    quadratic, psi, slope, inlet = 0.0, 0.0, pull, frame.inlet
+    if shear := chart.shear:
+        turned, inlet = matmul(xi, shear.lower), identity(len(xi)) - shear.lower * s
+        slope = xi - turned * s  # U' xi
+        quadratic = matmul(turned, turned * s - 2 * xi) * s
+        psi = total(shear.diagonal) - total(shear.lower * shear.lower) * s / 2
+        psi = (psi - matmul(turned, shear.solve(s, xi))) * s
+        zeroth_order += total(shear.diagonal * (1 / (1 - shear.diagonal * s)))
+    quadratic += matmul(slope, matmul(excess, slope))
+    psi += (quadratic - contract("ij,ij->", matmul(inlet, excess), inlet)) / 2
+    psi += zeroth_order * (1 - rho) * s - matmul(first_order, slope) * root
+    for j in range(1, len(layers)):
+        surplus = matmul(frame.inverses[j], chart.centre.surplus(j, s, chart.offset(s, xi))) * root
+        psi += matmul(surplus - matmul(frame.links[j], zeta[layers[j - 1]]), eta[layers[j]])
+    change = where(proposal.is_wall, quadratic / total(pull * pull), psi / ball.rate(s / h, rho))
+    return 1 + where(proposal.is_end, 0.0, change)
+
+
+def _forward_operator(chart: Chart, s: Scalar, xi: np.ndarray) -> tuple[Any, Any, Scalar]:
+    """E, v and c in L*G = (I + E) : D^2 G / 2 + v . DG + c G, for derivatives in layer 0."""
+    here, noisy = chart.here, chart.coefficients.noisy
+    there = chart.coefficients.local(here.time + here.pace * s, chart.point(s, xi))
+    expand = chart.centre.expansion(
+        1, s, chart.offset(s, xi)
+    )  # y's rounding would swamp a(y) - a(x)
+    change = each(lambda entry: expand(entry).tail * s, chart.coefficients.covariance)
+    excess = whiten(change, *chart.whitening, 2)
+    surplus = there.drift - chart.centre.velocity(s)[noisy]
+    first = matmul(chart.whitening[0], there.covariance_divergence - surplus)
+    zeroth = there.covariance_double_divergence / 2 - there.drift_divergence
+    if chart.gamma is None:
+        return excess, first, zeroth
+    # A density in y is G / det J, with J = I + gamma z. These terms come from that quotient.
+    unit = identity(len(noisy))
+    undo = inverse(unit + contract("ijk,k->ij", chart.gamma, xi[noisy] * sqrt(s)))
+    covariance = mirror(matmul(matmul(undo, unit + excess), undo.T))
+    first = matmul(undo, first)
+    turned = contract("ia,ajk->ijk", undo, chart.gamma)
+    log_slope = np.trace(turned, axis1=0, axis2=1)
+    log_curvature = mirror(contract("ijk,jil->kl", turned, turned))
+    ito, carried = contract("ijk,jk->i", turned, covariance), matmul(covariance, log_slope)
+    zeroth = zeroth + matmul((carried + ito) / 2 - first, log_slope)
+    zeroth = zeroth + contract("kl,kl->", covariance, log_curvature) / 2
+    return covariance - unit, first - carried - ito / 2, zeroth
