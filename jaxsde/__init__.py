@@ -1,6 +1,7 @@
 """Exact samples of multivariate Itô diffusions. Every public name is listed here."""
 
 from jaxsde import _launch, models, multilevel  # noqa: F401
+from jaxsde.descriptions import describe
 from jaxsde.events import EventLog, Jump, Reset
 from jaxsde.exits import Exits, first_exit
 from jaxsde.girsanov import Girsanov
@@ -50,6 +51,7 @@ __all__ = [
     "Status",
     "Tube",
     "Walk",
+    "describe",
     "first_exit",
     "localize",
     "models",

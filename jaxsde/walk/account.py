@@ -1,0 +1,76 @@
+"""A short account of what the walk finds in a model, and of the steps that it will take."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from jaxsde.sde import NormalForm
+from jaxsde.walk.course import Course
+from jaxsde.walk.goals import Goal, Tube
+from jaxsde.walk.steps.choice import find_steps
+from jaxsde.walk.steps.linear.paths import find_linear_model
+from jaxsde.walk.structure.model import Model
+from jaxsde.walk.structure.sources import trace_sources
+from jaxsde.walk.structure.stated import Stated
+
+Lines = Iterator[tuple[str, str]]
+
+
+def account(form: NormalForm, x0: Any, flatten: bool, shortcuts: bool) -> str:
+    lines = list(_lines(form, x0, flatten, shortcuts))
+    width = max(len(topic) for topic, _ in lines) + 1
+    return "\n".join(f"{topic + ':':<{width}} {text}" for topic, text in lines)
+
+
+def _lines(form: NormalForm, x0: Any, flatten: bool, shortcuts: bool) -> Lines:
+    yield "state", f"{form.dimension:,} coordinate{'s' * (form.dimension > 1)}"
+    whole = None
+    if shortcuts and find_linear_model(form):
+        whole = "the model is linear, so one Gaussian step reaches each requested time"
+    try:
+        model = Model(Stated(trace_sources(form), form, x0), flatten)
+    except ValueError as refusal:
+        if not whole:
+            raise
+        yield from [("sample", whole), ("first_exit, tube", f"refused. {refusal}")]
+        return
+    yield from (("structure", finding) for finding in model.coordinates.reduction.findings)
+    charts = zip(model.names, model.coordinates.powers, strict=True)
+    if moved := [f"log|{x}|" if p == 1 else f"|{x}|^{1 - p:.3g}" for x, p in charts if p]:
+        yield "charts", ", ".join(moved[:8]) + ", ..." * (len(moved) > 8)
+    found: dict[tuple[str, str], None] = {}
+    steps = []
+    for topic, goal in (("sample", Goal), ("first_exit, tube", Tube)):
+        try:
+            course = Course(find_steps(model, shortcuts, goal.confines), goal)
+        except ValueError as refusal:
+            steps.append((topic, f"refused. {refusal}"))
+        else:
+            found |= dict.fromkeys(_findings(course))
+            steps.append((topic, _steps(course)))
+    yield from found
+    yield from [("sample", whole), steps[1]] if whole else steps
+
+
+def _findings(course: Course) -> Lines:
+    model = course.model
+    for trap in model.traps:
+        (level,) = model.stated.facts.guess([trap.value])
+        others = [model.names[j] for j in trap.held if j != trap.coordinate]
+        stopped = f", which stops {', '.join(others)}" * bool(others)
+        yield "absorption", f"{model.names[trap.coordinate]} at {level + 0.0:g}{stopped}"
+    if course.switches_in_time:
+        yield "time", "the model may jump in time; each jump is stepped over"
+    for kind in course.jumps.kinds:
+        how = "thinned on each step's box" if course.jumps.reads_state else "timed in advance"
+        yield f"events[{kind}]", f"a jump, {how}"
+    for kind in course.resets.boundaries:
+        yield f"events[{kind}]", "a reset, found as an exit is"
+
+
+def _steps(course: Course) -> str:
+    if not course.model.dimension:
+        return "nothing moves between events"
+    steps = [course.leap.description] if course.leap else []
+    if course.ball:
+        steps.append(f"balls ({course.ball.description})")
+    return "; otherwise ".join(steps)
