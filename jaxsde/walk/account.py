@@ -8,6 +8,7 @@ from jaxsde.walk.course import Course
 from jaxsde.walk.goals import Goal, Tube
 from jaxsde.walk.steps.choice import find_steps
 from jaxsde.walk.steps.linear.paths import find_linear_model
+from jaxsde.walk.structure.layers import find_layers
 from jaxsde.walk.structure.model import Model
 from jaxsde.walk.structure.sources import trace_sources
 from jaxsde.walk.structure.stated import Stated
@@ -41,7 +42,7 @@ def _lines(form: NormalForm, x0: Any, flatten: bool, shortcuts: bool) -> Lines:
     steps = []
     for topic, goal in (("sample", Goal), ("first_exit, tube", Tube)):
         try:
-            course = Course(find_steps(model, shortcuts, goal.confines), goal)
+            course = Course(find_steps(model, shortcuts, goal), goal)
         except ValueError as refusal:
             steps.append((topic, f"refused. {refusal}"))
         else:
@@ -72,5 +73,5 @@ def _steps(course: Course) -> str:
         return "nothing moves between events"
     steps = [course.leap.description] if course.leap else []
     if course.ball:
-        steps.append(f"balls ({course.ball.description})")
+        steps.append(f"balls ({find_layers(course.model)})")
     return "; otherwise ".join(steps)

@@ -30,7 +30,7 @@ from jaxsde.walk.course import Course
 from jaxsde.walk.failure.verdicts import SMALLEST_STEP, has_pole, review
 from jaxsde.walk.goals.jumps import open_window
 from jaxsde.walk.state import LARGEST_SCALE, Leg, Walker, choose, time_scale
-from jaxsde.walk.steps import Opening
+from jaxsde.walk.steps import Opening, Taken
 from jaxsde.walk.steps.leaping import Leaping
 from jaxsde.walk.steps.sliver import can_afford, in_a_row
 from jaxsde.walk.steps.still import Stillness
@@ -139,7 +139,7 @@ class _Turn:
         walker, here = self.walker, self.here
         s = self.offer.until_break + self.instant / 2
         box = self.model.box(here.time, here.time, here.position, here.position)
-        after = self.course.advanced(self.leg, walker, s, here.position, box)
+        after = self.course.advanced(self.leg, walker, Taken(here, s, here.position, box, "rest"))
         slivers = walker.slivers._replace(total=walker.slivers.total + s, resumed=after.elapsed)
         is_affordable = can_afford(self.model.settings, self.leg, walker, s)
         return choose(
@@ -152,7 +152,9 @@ class _Turn:
         tau = minimum(walker.pending.rest, self.offer.duration)
         trial = still.trial(scale, tau)
         s = still.move(trial, tau, self.variates).s
-        after = self.course.advanced(self.leg, walker, s, still.position, trial.box)
+        after = self.course.advanced(
+            self.leg, walker, Taken(self.here, s, still.position, trial.box, "rest")
+        )
         pending = after.pending._replace(rest=walker.pending.rest - s)
         after = after._replace(pending=pending, trial=minimum(4 * walker.trial, self.largest))
         shorter = walker.counted(trial=minimum(walker.trial, tau) / 4)
@@ -234,7 +236,8 @@ class _Turn:
         grown = minimum(maximum(wanted, scale / 4), minimum(4 * scale, self.largest))
         stays = walker.counted(trial=where(valid, grown, scale / 4))
         s = where(move.is_end, tau, move.s)
-        moved = course.advanced(self.leg, walker, s, move.target, trial.box)._replace(trial=grown)
+        step = Taken(here, s, move.target, trial.box, "ball", (opening, trial, tau, self.variates))
+        moved = course.advanced(self.leg, walker, step)._replace(trial=grown)
         if course.jumps.reads_state:
             bound = where(is_cut & move.is_end, ceiling.bound, pending.ceiling)
             moved = moved._replace(pending=moved.pending._replace(ceiling=bound))

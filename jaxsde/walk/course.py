@@ -1,7 +1,7 @@
 """The parts of one walk, and what every kind of step must respect and do."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxsde.walk.goals import Goal
 from jaxsde.walk.goals.jumps import Jumps
 from jaxsde.walk.goals.resets import Resets
 from jaxsde.walk.state import Leg, Walker, time_scale
-from jaxsde.walk.steps import Opening
+from jaxsde.walk.steps import Opening, Taken
 from jaxsde.walk.steps.choice import Steps
 
 
@@ -74,14 +74,14 @@ class Course:
             duration = where(window > 0, minimum(window, duration), duration)
         return Offer(duration, gap)
 
-    def advanced(self, leg: Leg, walker: Walker, s: Scalar, target: np.ndarray, box: Any) -> Walker:
-        """After a step of duration s inside the box."""
+    def advanced(self, leg: Leg, walker: Walker, step: Taken) -> Walker:
+        s, target = step.s, step.target
         ends = s >= leg.time_left(walker)
         after = walker.counted(
             halt=RUNNING,
             elapsed=where(ends, leg.length, walker.elapsed + s),
             position=target,
-            tally=self.goal.tally(walker.tally, box, s, target),
+            tally=self.goal.tally(walker.tally, step),
         )
         if self.jumps:
             window = maximum(walker.pending.window - s, 0.0)

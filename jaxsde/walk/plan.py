@@ -27,6 +27,7 @@ from jaxsde.walk.state import (
     shaped_like,
     time_scale,
 )
+from jaxsde.walk.steps.ball import BallStep
 from jaxsde.walk.steps.choice import find_steps
 from jaxsde.walk.steps.leaping import Leaping
 from jaxsde.walk.steps.sliver import Sliver
@@ -98,7 +99,7 @@ def make_plan(sources: Sources, form: NormalForm, x0: Any, options: Options) -> 
         if not stated.facts.answers or stated.facts_of(form, x0).agree_with(stated.facts.answers):
             return plan
     model = Model(Stated(sources, form, x0), options.flatten)
-    steps = find_steps(model, options.shortcuts, options.goal.confines)
+    steps = find_steps(model, options.shortcuts, options.goal)
     plan = _lay_out(Course(steps, options.goal), sources, options)
     plans[:] = [plan, *plans[: _MOST_VARIANTS - 1]]
     return plan
@@ -146,7 +147,7 @@ def _lay_out(course: Course, sources: Sources, options: Options) -> Plan:
         walker.attempts,
         time,
         course.state(walker),
-        walker.tally,
+        course.goal.reported(walker.tally, walker.position),
         walker.counts,
     )
     job = Job(
@@ -162,6 +163,10 @@ def _may_need_slivers(course: Course) -> bool:
         return course.switches_in_time
     box = Box((x, *model.graph.variables(2)) for x in (model.time, *model.position))
     is_smooth = model.is_smooth(box) & box.is_smooth(course.margins)
+    if isinstance(course.ball, BallStep):  # a drift that passes the noise on may not have kinks
+        passing = model.drift[course.ball.coefficients.quiet]
+        is_smooth = is_smooth & box.is_smooth(passing, box.mask)
+        is_smooth = is_smooth & (not joint_mask(passing) & model.time.mask)
     return is_smooth is not True or bool(joint_mask(model.covariance.flat) & box.mask)
 
 

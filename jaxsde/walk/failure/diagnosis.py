@@ -4,9 +4,12 @@ import numpy as np
 
 from jaxsde.method import Outcome, Request
 from jaxsde.status import Status
+from jaxsde.symbolic.evaluation import bind
 from jaxsde.symbolic.pieces import has_table_kinks
 from jaxsde.walk.failure.probe import Probe
 from jaxsde.walk.plan import Plan
+from jaxsde.walk.steps.ball import BallStep
+from jaxsde.walk.steps.ball.causes import find_cause
 
 _EXPLAINED = (
     *(Status.STALLED, Status.SINGULAR, Status.NOT_FINITE, Status.MAX_STEPS),
@@ -43,7 +46,12 @@ class _Scene:
         suspects = {
             Status.BAD_RATE: [self.bad_rate],
             Status.BAD_LANDING: [self.bad_landing],
-            Status.MAX_STEPS: [self.no_exit, self.many_events, self.vanishing_noise],
+            Status.MAX_STEPS: [
+                self.no_exit,
+                self.many_events,
+                self.vanishing_noise,
+                self.lost_rank,
+            ],
             Status.NOT_FINITE: [self.exploding_rate, self.undefined, self.explosion, self.pole],
             Status.SINGULAR: [self.undefined, self.no_noise],
             Status.STALLED: [
@@ -51,8 +59,8 @@ class _Scene:
                 *(
                     self.unbounded,
                     self.vanishing_noise,
-                    self.roughness,
                     self.lost_rank,
+                    self.roughness,
                     self.unknown,
                 ),
             ],
@@ -163,7 +171,18 @@ class _Scene:
         return f"{cause} {self.plan.model.coordinates.reduction.caveat}".strip()
 
     def lost_rank(self) -> str | None:
-        return None
+        """Whether a coordinate without noise has lost its driver."""
+        course, stated = self.plan.course, self.stated
+        if not isinstance(course.ball, BallStep) or not course.ball.coefficients.quiet:
+            return None
+        coordinates = course.model.coordinates
+        anchors = coordinates.anchors.variables
+        known = self.probe.parameters | bind(list(anchors.values()), self.probe(list(anchors)))
+        known |= {variable: 0.0 for stop in course.model.stops.values() for variable in stop}
+        points = (self.probe.point, self.probe.start)
+        places = [self.probe([stated.time, *coordinates.forward], point) for point in points]
+        cause = find_cause(course.model, known, *places)
+        return cause.message if cause and cause.layer else None
 
     def vanishing_noise(self) -> str | None:
         """The noise vanishes along the axis on which a small move revives it most."""

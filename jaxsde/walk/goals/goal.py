@@ -7,7 +7,7 @@ import numpy as np
 from jaxsde.intervals.box import Box
 from jaxsde.symbolic.arrays import sqrt, zeros
 from jaxsde.symbolic.graph import Scalar, is_zero
-from jaxsde.walk.steps import Here, Opening
+from jaxsde.walk.steps import Here, Opening, Taken
 from jaxsde.walk.structure.model import Model
 
 
@@ -35,9 +35,12 @@ class Goal:
     def first_tally(self) -> np.ndarray:
         return zeros(0)
 
-    def tally(self, before: np.ndarray, box: Box, s: Scalar, target: np.ndarray) -> np.ndarray:
-        """The tally after a step of duration s, during which the path stayed in the box."""
+    def tally(self, before: np.ndarray, step: Taken) -> np.ndarray:
         return before
+
+    def reported(self, tally: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """What a draw's record holds of its tally."""
+        return tally
 
     def tally_landing(self, before: np.ndarray, state: np.ndarray) -> np.ndarray:
         """The tally after a jump to this state of the user's."""

@@ -17,7 +17,7 @@ from jaxsde.symbolic.arrays import (
 )
 from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.goals.goal import Goal, scale_within
-from jaxsde.walk.steps import Opening
+from jaxsde.walk.steps import Opening, Taken
 
 
 class Tube(Goal):
@@ -43,9 +43,10 @@ class Tube(Goal):
     def first_tally(self) -> np.ndarray:
         return np.concatenate([*[self.model.x0] * 4, zeros(2 * len(self.model.x0))])
 
-    def tally(self, before: np.ndarray, box: Box, s: Scalar, target: np.ndarray) -> np.ndarray:
+    def tally(self, before: np.ndarray, step: Taken) -> np.ndarray:
         top_seen, top_possible, bottom_possible, bottom_seen, least, most = np.split(before, 6)
-        (lower, upper), there = self._sides(box), self.state(target)
+        (lower, upper), there = self._sides(step.box), self.state(step.target)
+        s = step.s
         areas = [
             Range(a + piece.lower, b + piece.upper)
             for a, b, piece in zip(least, most, map(outward, s * lower, s * upper), strict=True)

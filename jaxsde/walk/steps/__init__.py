@@ -4,7 +4,7 @@ All of it is symbolic and for one draw, in the coordinates that the walk moves i
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -86,3 +86,14 @@ class Leap(Protocol):
 
     def target(self, here: Here, duration: Scalar, drawn: np.ndarray) -> np.ndarray:
         """The position at the end."""
+
+
+class Taken(NamedTuple):
+    """A step that a draw has made."""
+
+    here: Here
+    s: Scalar
+    target: np.ndarray
+    box: Any  # that the path stayed in; None for a leap, unless the goal confines it
+    kind: Literal["ball", "leap", "sliver", "rest"]
+    parts: tuple[Any, ...] = ()  # a ball's (opening, trial, tau, variates); a leap's (leap, drawn)

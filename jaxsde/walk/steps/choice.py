@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.graph import joint_mask
+from jaxsde.walk.goals import Goal
 from jaxsde.walk.steps import Here, Leap
 from jaxsde.walk.steps.ball import BallStep
 from jaxsde.walk.steps.linear import find_linear_leap
@@ -19,12 +20,11 @@ class Steps(NamedTuple):
     refusal: ValueError | None  # why there is no ball
 
 
-def find_steps(model: Model, shortcuts: bool, confines: bool) -> Steps:
-    """`confines` says that the goal asks something of each step's box."""
+def find_steps(model: Model, shortcuts: bool, goal: type[Goal]) -> Steps:
     if not model.dimension:
         return Steps(model, None, StillStep(model), None)
     rates = model.rewritten(as_array(list(model.stated.rates.values())))
-    in_boxes = confines or bool(model.stated.margins) or bool(joint_mask(rates) & model.space)
+    in_boxes = goal.confines or bool(model.stated.margins or joint_mask(rates) & model.space)
     leap: Leap | None = None
     if shortcuts:
         leap = find_linear_leap(model) or find_root_leap(model, in_boxes=in_boxes)

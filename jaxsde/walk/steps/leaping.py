@@ -11,7 +11,7 @@ from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.course import Course
 from jaxsde.walk.goals.jumps import Ceiling
 from jaxsde.walk.state import LARGEST_SCALE, Leg, Walker
-from jaxsde.walk.steps import Here, Leap
+from jaxsde.walk.steps import Here, Leap, Taken
 
 
 class Prospect(NamedTuple):
@@ -65,6 +65,7 @@ class Leaping:
 
     def taken(self, leg: Leg, walker: Walker, s: Scalar, drawn: np.ndarray) -> Walker:
         here = leg.here(walker)
-        box = self._box(here, s) if len(walker.tally) else None
+        box = self._box(here, s) if self.course.goal.confines else None
         target = self.leap.target(here, s, drawn)
-        return self.course.advanced(leg, walker, s, target, box)
+        step = Taken(here, s, target, box, "leap", (self.leap, drawn))
+        return self.course.advanced(leg, walker, step)

@@ -29,7 +29,7 @@ from jaxsde.symbolic.arrays import (
 from jaxsde.symbolic.graph import Scalar, is_zero, joint_mask
 from jaxsde.walk.course import Course
 from jaxsde.walk.state import ENDLESS, Leg, Walker, choose, time_scale
-from jaxsde.walk.steps import Here
+from jaxsde.walk.steps import Here, Taken
 from jaxsde.walk.structure.stated import Settings
 
 HARMLESS = 2.0**-32  # of the horizon in all, and of a coordinate's scale in each
@@ -87,13 +87,15 @@ class Sliver:
         is_finite_there = self._is_defined(box, deviations)
         fits = self._is_harmless(here, s, lower, upper) & self._is_clear(box) & is_finite_there
         target = here.position + drift * s + matmul(noise, normals) * sqrt(s)
-        moved = course.advanced(leg, walker, s, target, box)
+        moved = course.advanced(
+            leg, walker, Taken(here, s, target, box, "sliver", (self.noise, normals))
+        )
 
         # A domain that may be jumping in time allows no box, but the state can wait for it.
         point = model.box(here.time, end, here.position, here.position)
         waits = negation(Box([(model.time, here.time, end)]).is_smooth(course.margins))
         waits = model.at(here.time, here.position, waits) & is_finite_there
-        waited = course.advanced(leg, walker, s, here.position, point)
+        waited = course.advanced(leg, walker, Taken(here, s, here.position, point, "rest"))
 
         is_allowed = fits & course.allows(box, here.position)
         taken = choose([(is_allowed, moved)], waited)

@@ -12,7 +12,7 @@ from jaxsde.walk.structure.model import Model
 
 
 class StillStep:
-    needs, description = Needs(0, 0, 0), "nothing moves"
+    needs = Needs(0, 0, 0)
 
     def __init__(self, model: Model) -> None:
         self.model = model

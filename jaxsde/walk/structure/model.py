@@ -1,7 +1,6 @@
 """The symbolic model that a walk is built from, in the coordinates that it moves in."""
 
 import copy
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,16 +15,6 @@ from jaxsde.walk.structure.coordinates import Coordinates
 from jaxsde.walk.structure.equation import substitute
 from jaxsde.walk.structure.sources import trace_sources
 from jaxsde.walk.structure.stated import Stated
-
-
-class Local(NamedTuple):
-    """The coefficients at one point. a is the covariance rate, sigma sigma^T."""
-
-    drift: Any
-    covariance: Any
-    drift_divergence: Any
-    covariance_divergence: Any  # sum_j d a_ij / d y_j
-    covariance_double_divergence: Any
 
 
 class Stop(NamedTuple):
@@ -146,33 +135,3 @@ class Model:
             node.mask & self.time.mask and node.operation in FLAT - {"shift"}
             for node in ancestors(as_array(values).flat)
         )
-
-    @functools.cached_property
-    def is_curved(self) -> bool:
-        curved = bool(joint_mask(self.covariance.flat) & self.space)
-        if curved and self.dimension > 20:
-            raise ValueError(
-                f"x0 has {self.dimension} coordinates. With a diffusion that depends on the "
-                "state, the walk's limit is 20; with additive noise, 200."
-            )
-        return curved
-
-    @functools.cached_property
-    def drift_jacobian(self) -> np.ndarray:
-        return self.derivatives(self.drift, 1)[1]
-
-    @functools.cached_property
-    def gradient(self) -> np.ndarray:
-        return self.derivatives(self.covariance, 1)[1]
-
-    @functools.cached_property
-    def hessian(self) -> np.ndarray:
-        return self.derivatives(self.covariance, 2)[2]
-
-    def local(self, time: Scalar, position: np.ndarray) -> Local:
-        divergence, double = np.zeros(self.dimension), 0.0
-        if self.is_curved:
-            divergence = np.trace(self.gradient, axis1=1, axis2=2)
-            double = np.trace(np.trace(self.hessian, axis1=0, axis2=2))
-        parts = (self.drift, self.covariance, np.trace(self.drift_jacobian), divergence, double)
-        return Local(*(self.at(time, position, as_array(part)) for part in parts))
