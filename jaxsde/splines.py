@@ -24,14 +24,21 @@ class Spline:
         if len(point) != count:
             call = "f(x)" if count == 1 else "f(t, x)"
             raise TypeError(f"This spline is called as {call}, not with {len(point)} argument(s).")
-        knots = tuple(jnp.asarray(axis, float) for axis in self.knots)
-        point = tuple(jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in point)))
-        values = jnp.asarray(self.values, float)
-        if values.ndim == count:
-            return spline_at((0,) * count, values, knots, point)
-        tables = jnp.unstack(values.reshape(*values.shape[:count], -1), axis=-1)
-        entries = jnp.stack([spline_at((0,) * count, table, knots, point) for table in tables], -1)
-        return entries.reshape(point[0].shape + values.shape[count:])
+        return _evaluate(self.knots, self.values, tuple(map(jnp.asarray, point)))
+
+
+@jax.jit
+def _evaluate(knots: Any, values: Any, point: Any) -> jax.Array:
+    knots, values, point = jax.tree.map(lambda x: jnp.asarray(x, float), (knots, values, point))
+    point = tuple(jnp.broadcast_arrays(*point))
+
+    def at_point(table: jax.Array) -> jax.Array:
+        return spline_at((0,) * len(knots), table, knots, point)
+
+    function = at_point
+    for _ in values.shape[len(knots) :]:
+        function = jax.vmap(function, -1, -1)
+    return function(values)
 
 
 def spline(knots: Any, values: Any) -> Spline:

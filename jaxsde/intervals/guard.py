@@ -14,10 +14,11 @@ from jaxsde.symbolic.algebra import Simplifier
 from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.evaluation import Schedule, bind
 from jaxsde.symbolic.graph import Scalar, ancestors
+from jaxsde.symbolic.opaque import flatten
 from jaxsde.symbolic.precision import float64
 from jaxsde.symbolic.rounding import unsteadiness
 from jaxsde.symbolic.traces import Trace
-from jaxsde.symbolic.tracing import Tracer, real_numbers
+from jaxsde.symbolic.tracing import Tracer, real_parts
 
 _CLOSE = 2.0**-30  # a relative difference that needs no excuse
 _QUICKLY: Any = {"xla_backend_optimization_level": 0}  # each runs once a call
@@ -62,7 +63,7 @@ class Guard:
             return
         with float64(), jax.core.eval_context():
             leaves, captured, point = jax.tree.map(_concrete, given)
-            numbers = real_numbers(jax.tree.leaves((leaves, captured)))
+            numbers = flatten(real_parts(jax.tree.leaves((leaves, captured))))
             place = np.concatenate([np.ravel(x) for x in point], dtype=np.float64)
             if (bits := numbers.tobytes() + place.tobytes()) == self._passed:
                 return

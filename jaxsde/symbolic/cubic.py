@@ -45,7 +45,7 @@ def _unmapped(orders: tuple[int, ...]) -> Any:
 
     @jax.custom_batching.custom_vmap
     def call(values: jax.Array, knots: Arrays, point: Arrays) -> jax.Array:
-        return _marked(orders, np.array(orders, np.int32), values, knots, point)
+        return _marked(orders, orders, values, knots, point)
 
     @call.def_vmap
     def mapped(size: int, is_mapped: Any, *inputs: Any) -> tuple[jax.Array, bool]:
@@ -88,8 +88,13 @@ def as_operation(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Any:
     """The symbolic result if the equation is a spline of a fixed table, and otherwise None."""
     if equation.primitive.name != "jit" or not is_ours(equation):
         return None
-    orders, values, *rest = inputs
-    knots, point = rest[: orders.size], rest[orders.size :]
+    count = len(inputs) // 3
+    orders, values, knots, point = (
+        inputs[:count],
+        inputs[count],
+        inputs[count + 1 : -count],
+        inputs[-count:],
+    )
     if any(joint_mask(table.flat) for table in (values, *knots)):
         return None
     heights, *axes = (table_of(graph, table.ravel()) for table in (values, *knots))

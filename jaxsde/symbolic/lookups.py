@@ -53,6 +53,8 @@ def _entry(graph: Graph, entries: np.ndarray, index: Scalar) -> Scalar:
 def _graph_of(x: np.ndarray, *tables: np.ndarray) -> Graph:
     if any(table.ndim != 1 or not table.size or joint_mask(table) for table in tables):
         raise NotImplementedError
+    if not joint_mask(x.flat):  # another row of a mapped call is what varies
+        raise NotImplementedError
     return next(filter(is_node, x.flat)).graph
 
 

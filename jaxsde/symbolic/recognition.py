@@ -3,7 +3,9 @@
 JAX's private names only suggest that. If the checks here fail, the call's own body is used.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -31,12 +33,39 @@ def smooth_formula(equation: Any, inputs: list[np.ndarray], run: Run) -> list[An
     if formula := library.ENTRYWISE.get((name, len(inputs), len(equation.outvars))):
         return _by_entries(formula, equation, inputs, run)
     for whole in library.WHOLE.get((name, len(inputs)), ()):
-        if _is_trace_of(whole, equation):
-            try:
-                return whole.formula(*inputs)
-            except NotImplementedError:
-                return None
+        for function, formula in _versions(whole, inputs):
+            if _is_trace_of(function, equation):
+                try:
+                    return formula(*inputs)
+                except NotImplementedError:
+                    return None
     return None
+
+
+def _versions(whole: library.Whole, inputs: list[np.ndarray]) -> Iterator[tuple[Any, Any]]:
+    """The function and its formula, then the ways in which `vmap` may have changed them."""
+    function = whole.original
+    axes: Any = [0 if place == whole.mapped else None for place in range(len(inputs))]
+    for _ in range(inputs[whole.mapped].ndim + 1):
+        yield function, whole.formula
+        function = jax.vmap(function, axes)
+    choices = [
+        [None, *range(x.ndim)] if place == whole.mapped else [0, 1] if x.ndim == 2 else [None]
+        for place, x in enumerate(inputs)
+    ]
+    if any(choice == [0, 1] for choice in choices):  # there are several tables
+        for axes in itertools.product(*choices):
+            yield jax.vmap(whole.original, axes), functools.partial(_by_rows, whole.formula, axes)
+
+
+def _by_rows(formula: Callable[..., Any], axes: Any, *inputs: np.ndarray) -> list[Any]:
+    pairs = list(zip(inputs, axes, strict=True))
+    count = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    rows = [
+        formula(*(x if axis is None else np.moveaxis(x, axis, 0)[row, ...] for x, axis in pairs))
+        for row in range(count)
+    ]
+    return [np.stack([as_array(row) for row in result]) for result in zip(*rows, strict=True)]
 
 
 def _by_entries(
@@ -93,19 +122,16 @@ def _equations_within(body: Any) -> list[Any]:
     return [*equations, *(equation for part in inner for equation in _equations_within(part))]
 
 
-def _is_trace_of(whole: library.Whole, equation: Any) -> bool:
-    """Whether a call is the function itself, or that mapped over leading axes of one input."""
+def _is_trace_of(function: Callable[..., Any], equation: Any) -> bool:
+    """Whether the function, on inputs like these, makes this very call and keeps its axes."""
     shapes = [type_of(variable.aval) for variable in equation.invars]
+    try:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            fresh = jax.make_jaxpr(function)(*shapes)
+    except (TypeError, ValueError):  # a transformed copy may take other shapes
+        return False
+    if any(step.primitive.name == "transpose" for step in fresh.jaxpr.eqns):
+        return False
     name, text = library_name(equation), str(body_of(equation))
-    axes = [0 if place == whole.mapped else None for place in range(len(shapes))]
-    function = whole.original
-    for _ in range(shapes[whole.mapped].ndim + 1):
-        try:
-            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-                fresh = _equations_within(jax.make_jaxpr(function)(*shapes))
-        except (TypeError, ValueError):  # a transformed copy may take other shapes
-            fresh = []
-        if any(library_name(call) == name and str(body_of(call)) == text for call in fresh):
-            return True
-        function = jax.vmap(function, axes)
-    return False
+    calls = _equations_within(fresh)
+    return any(library_name(call) == name and str(body_of(call)) == text for call in calls)

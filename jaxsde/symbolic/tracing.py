@@ -67,9 +67,9 @@ def _unreal_kind(aval: Any) -> str | None:
     return "complex numbers" if jnp.issubdtype(aval.dtype, jnp.complexfloating) else None
 
 
-def real_numbers(values: Sequence[Any]) -> Any:
-    """The arrays end to end in float64, without those that a graph cannot read."""
-    return flatten([value for value in values if not _unreal_kind(jax.typeof(value))])
+def real_parts(values: Sequence[Any]) -> list[Any]:
+    """The arrays as float64 vectors, without those that a graph cannot read."""
+    return [flatten([value]) for value in values if not _unreal_kind(jax.typeof(value))]
 
 
 def _typed(numbers: Any, aval: Any) -> np.ndarray:
@@ -110,10 +110,14 @@ class Tracer:
 
     def numbers(self, parameters: Any, traces: Sequence[Trace] = ()) -> Any:
         """The values of `self.parameters`, from this call's traces in the order given to `of`."""
+        return flatten(self.parts(parameters, traces))
+
+    def parts(self, parameters: Any, traces: Sequence[Trace] = ()) -> list[Any]:
+        """The same with a vector per leaf, so that those which `vmap` leaves alone stay shared."""
         captured = [value for trace in traces for value in trace.captured]
         if len(captured) != sum(len(nodes) for _, nodes in self._declared):
             raise TypeError("The traces of this call are needed, for the values they captured.")
-        return real_numbers([*jax.tree.leaves(parameters), *captured, *self.captured])
+        return real_parts([*jax.tree.leaves(parameters), *captured, *self.captured])
 
     def place_of(self, trace: Trace) -> int | None:
         """Where a trace was given to `of`. An equal one may have captured other values."""
@@ -169,6 +173,8 @@ class Tracer:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _equation(self, equation: Any, inputs: list[np.ndarray]) -> Sequence[Any]:
+        if replay := equation.params.get("symbolic_form"):  # a primitive of ours that is a graph
+            return [replay(self.graph, *inputs)]
         name = equation.primitive.name
         varies = any(joint_mask(array.flat) for array in inputs)
         kinds = (_unreal_kind(atom.aval) for atom in (*equation.invars, *equation.outvars))

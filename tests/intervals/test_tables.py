@@ -106,6 +106,8 @@ LOOKUPS = {
     "fill": lambda x, k, h: h.at[(40 * x).astype(int)].get(mode="fill", fill_value=7.0),
     "flags": lambda x, k, h: jnp.where((h > 0)[(30 * x[0]).astype(int)], x[1], 2.0),
     "interp": lambda x, k, h: jnp.interp(x, k, h),
+    "columns": lambda x, k, h: jax.vmap(jnp.interp, (None, None, 1))(x, k[:11], h[0] * GRID),
+    "rows each": lambda x, k, h: jax.vmap(jnp.interp)(x, jnp.stack([k, 2 * k]), jnp.stack([h, k])),
     "periodic": lambda x, k, h: jnp.interp(x[0], k, h, period=2.5),
     "remainder": lambda x, k, h: jnp.floor(9 * x[0]) % 7 + jnp.fmod(jnp.floor(9 * x[0]), -2.5),
 }
@@ -131,6 +133,7 @@ def test_a_lookup_jumps_and_an_interpolation_bends_just_where_a_box_holds_a_knot
     holds_knot = np.searchsorted(KNOTS, lower[:, 0]) < np.searchsorted(KNOTS, upper[:, 0])
     _, slope, bend = enclose(LOOKUPS["interp"], lower, upper, KNOTS, HEIGHTS, order=2)
     assert np.isfinite(slope).all()
+    assert np.isfinite(enclose(LOOKUPS["columns"], lower, upper, KNOTS, HEIGHTS, order=1)[1]).all()
     np.testing.assert_array_equal(np.isinf(bend.upper.ravel()), holds_knot)
 
 
