@@ -75,7 +75,7 @@ def main() -> None:
     report.text(
         "One coordinate to T = 1 in float64, with the table in `args`. Each table samples the same "
         "smooth function. The first call traces, compiles and makes 2,048 draws. The rest is timed "
-        f"after compiling. The peer is Diffrax's Euler with {EULER_STEPS} steps on the same functions."
+        f"after compiling. The peer is Diffrax's Euler with {EULER_STEPS} steps, on the same model."
     )
     header = ["first call, s", "attempts per draw", "ns per attempt", "draws per second"]
     report.table(["model", "knots", *header, "Euler's draws per second"], rows)

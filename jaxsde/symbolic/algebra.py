@@ -187,9 +187,8 @@ class Factoring(Pass):
     def visit(self, node: Node, *inputs: tuple[float, Scalar]) -> tuple[float, Scalar]:
         power, rest = self.split(node, *inputs)
         # As in the simplifier: the rest of (s / u)^36 would be s^36.
-        return (
-            (power, rest) if abs(power) <= _HIGHEST_DEGREE / 2 or _is_modest(rest) else (0.0, node)
-        )
+        is_safe = is_node(power) or abs(power) <= _HIGHEST_DEGREE / 2 or _is_modest(rest)
+        return (power, rest) if is_safe else (0.0, node)
 
     def split(self, node: Node, *inputs: tuple[float, Scalar]) -> tuple[float, Scalar]:
         operation, (power, rest) = node.operation, inputs[0]
