@@ -257,3 +257,21 @@ def test_a_network_keeps_its_totals_and_has_its_moments():
         return [*z, *(z[i] * z[j] - covariance[i, j] for i in range(5) for j in range(i + 1))]
 
     assert_means(observe, 0.0, count=4000, effort=1, error=0.02)
+
+
+@quick_and_long
+def test_a_hawkes_intensity_is_bounded_by_its_own_flow(effort):
+    """The rate has no noise, so no ball can bound it."""
+
+    def observe(count, factor):
+        excite = Jump(lambda t, x, k: x[0], lambda key, t, x, k: x + jnp.array([k, 1.0]))
+        sde = SDE(
+            lambda t, x, k: jnp.array([2 * (1 - x[0]), 0]),
+            lambda t, x, k: jnp.array([0, 0.1]),
+            factor,
+            events=[excite],
+        )
+        return draw(sde, [0.2, 0.0], 2.0, count).T
+
+    expected = [2 - 1.8 * np.exp(-2), 4 + 1.8 * np.expm1(-2)]
+    assert_means(observe, expected, count=20_000, effort=effort, error=0.1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsde.symbolic.arrays import log, zeros
-from jaxsde.symbolic.graph import Node, Scalar, ancestors, is_node, is_zero, mask_of
+from jaxsde.symbolic.graph import Node, Scalar, ancestors, is_node, mask_of
 from jaxsde.walk.structure.expansion import ONE, Expansion, Terms, added, scaled
 from jaxsde.walk.structure.model import Model
 
@@ -46,13 +46,20 @@ def find_system(model: Model) -> System | None:
                 system.matrix[i, columns[monomial]] = coefficient
             else:
                 return None
-    timed = [x for part in system for x in part.flat if mask_of(x) & model.time.mask]
-    if timed and not all(map(is_zero, model.time_derivative(timed))):
+    if any(is_node(x) and x.sloped & model.time.mask for part in system for x in part.flat):
         return None
     original = coordinates.original
     if not _is_defined_throughout([*original.drift, *original.noise.flat], model.space):
         return None
     return system._replace(noise=system.noise[:, (system.noise != 0).any(0)])
+
+
+def without_noise(system: System) -> np.ndarray:
+    """The coordinates that noise reaches neither directly nor through the drift."""
+    reads, reached = system.matrix != 0, (system.noise != 0).any(1)
+    while (more := reads[:, reached].any(1) & ~reached).any():
+        reached |= more
+    return np.flatnonzero(~reached)
 
 
 class _ThroughLogarithms(Expansion):

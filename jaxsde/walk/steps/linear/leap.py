@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde.symbolic import arrays
-from jaxsde.symbolic.graph import Scalar, is_node, is_zero, mask_of
+from jaxsde.symbolic.graph import Scalar, is_node, is_zero, joint_mask, mask_of
 from jaxsde.walk.steps import Here, Leap
 from jaxsde.walk.steps.linear.mapping import batched_in_float64, each_distinct
 from jaxsde.walk.steps.linear.paths import normals
@@ -19,10 +19,11 @@ from jaxsde.walk.steps.linear.transition import (
     transitions_on_lanes,
     uncoupled,
 )
-from jaxsde.walk.structure.linear import System, find_system
+from jaxsde.walk.structure.linear import System, find_system, without_noise
 from jaxsde.walk.structure.model import Model
 
 _MOST_ON_LANES = 6  # larger matrices go one lane at a time, to the linear algebra library
+_ROUNDING = 2.0**-48
 
 _SYMBOLIC = types.SimpleNamespace(
     where=arrays.where, exp=arrays.exp, expm1=arrays.elementwise("expm1"), sqrt=arrays.sqrt
@@ -54,8 +55,20 @@ class _LinearLeap:
     def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
         return available
 
-    def box(self, here: Here, duration: Scalar) -> None:
-        return None
+    def box(self, here: Here, duration: Scalar) -> tuple[np.ndarray, np.ndarray] | None:
+        """Coordinates that noise never reaches have bounds. It is a box if those are enough."""
+        model, calm = self.model, without_noise(self.system)
+        stated, size = model.stated, len(model.position)
+        watched = [*stated.rates.values(), *stated.margins.values(), stated.inside]
+        entries = [x for part in watched if part is not None for x in arrays.as_array(part).flat]
+        read = joint_mask(model.rewritten(entries)) & model.space
+        if len(calm) < size and (not read or read & ~joint_mask(model.position[calm])):
+            return None
+        matrix = self._at(here, self.system.matrix[np.ix_(calm, calm)])
+        offset = self._at(here, self.system.offset[calm])
+        lower, upper = np.full(size, -np.inf, object), np.full(size, np.inf, object)
+        lower[calm], upper[calm] = _range_of_flow(matrix, offset, here.position[calm], duration)
+        return lower, upper
 
     def _at(self, here: Here, values: Any) -> Any:
         return self.model.at(here.time, here.position, arrays.as_array(values))
@@ -80,10 +93,7 @@ class UncoupledLeap(_LinearLeap):
         matrix, offset, noise = (self._at(here, part) for part in self.system)
         kicks, result = arrays.matmul(noise, drawn), here.position.copy()
         for i, rate in enumerate(np.diagonal(matrix)):
-            if is_zero(rate):
-                flow, gain, spread = 1.0, duration, arrays.sqrt(duration)
-            else:
-                flow, gain, spread = uncoupled(rate, duration, _SYMBOLIC)
+            flow, gain, spread = _closed_form(rate, duration)
             result[i] = flow * result[i] + (gain * offset[i] + spread * kicks[i])
         return result
 
@@ -129,6 +139,26 @@ class CoupledLeap(_LinearLeap):
 
     def target(self, here: Here, duration: Scalar, drawn: np.ndarray) -> np.ndarray:
         return drawn
+
+
+def _closed_form(rate: Scalar, duration: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    if is_zero(rate):
+        return 1.0, duration, arrays.sqrt(duration)
+    return uncoupled(rate, duration, _SYMBOLIC)
+
+
+def _range_of_flow(matrix: Any, offset: Any, start: Any, duration: Scalar) -> tuple[Any, Any]:
+    """Bounds on the solution of y' = A y + b throughout the duration."""
+    rates = np.diagonal(matrix)
+    others = abs(np.where(np.eye(len(rates), dtype=bool), 0.0, matrix)).sum(1)
+    velocity = arrays.matmul(matrix, start) + offset
+    unsure = _ROUNDING * (arrays.matmul(abs(matrix), abs(start)) + abs(offset))
+    growth = _closed_form(arrays.largest(rates + others), duration)[1]
+    farthest = arrays.largest(abs(velocity) + unsure) * growth
+    gains = arrays.as_array([_closed_form(rate, duration)[1] for rate in rates])
+    slack = gains * (others * farthest * (1 + 2.0**-40) + unsure) + _ROUNDING * abs(start)
+    move = gains * velocity
+    return start + (arrays.minimum(move, 0.0) - slack), start + (arrays.maximum(move, 0.0) + slack)
 
 
 def _apply(law: Transition, position: jax.Array, z: jax.Array) -> jax.Array:
