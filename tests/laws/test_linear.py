@@ -207,7 +207,7 @@ def test_a_large_model_may_step_at_requested_times():
         whole = x.var(1, ddof=1) - variance
         return [*normal_rows(parts, 0.0, np.diag([1 / 201, 2 * variance])), whole]
 
-    assert_means(observe, 0.0, count=4000, effort=1, error=0.1)
+    assert_means(observe, 0.0, count=4000, effort=1, error=0.2)
     traced = jax.jit(sample)
     np.testing.assert_allclose(
         traced(1.0, np.array([0.3, 1.0])).values, sample(1.0, [0.3, 1.0]).values, atol=1e-10

@@ -22,7 +22,16 @@ _NONE, _MANY = -1, -2  # an entry is one of these, or the coordinate that it rea
 
 _CALLS = ("jit", "closed_call", "eval_jaxpr", "remat2")
 _SWITCHES = ("lt", "le", "gt", "ge", "floor", "ceil")
-_KEEP_CLOCKS = ("add", "sub", "mul", "div", "neg", "broadcast_in_dim", "convert_element_type")
+_KEEP_CLOCKS = (
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "neg",
+    "pvary",
+    "broadcast_in_dim",
+    "convert_element_type",
+)
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
 _ENTRYWISE = (
     *("add", "add_any", "sub", "neg", "mul", "div", "select_n", "integer_pow", "copy"),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsde.arguments import is_traced
 from jaxsde.runtime.variates import directions, exponentials, uniforms
 from jaxsde.sde import NormalForm
 from jaxsde.symbolic import Trace, reals, reused
@@ -85,11 +86,16 @@ def find_linear_model(form: NormalForm, may_switch: bool = False) -> tuple[Linea
     """
     if form.events:
         return None
-    trace = Trace(_coefficients, form, reals(), reals(form.dimension))
+    point = reals(), reals(form.dimension)
+    if jax.sharding.get_abstract_mesh().manual_axes and is_traced(form):
+        # Under shard_map, only a value that is closed over keeps the axes that it varies along.
+        trace, leaves = Trace(lambda _, t, x: _coefficients(form, t, x), (), *point), []
+    else:
+        trace, leaves = Trace(_coefficients, form, *point), jax.tree.leaves(form)
     model = _proved(trace)
     if model is None or (model.switches and not may_switch):
         return None
-    return model, (jax.tree.leaves(form), trace.captured)
+    return model, (leaves, trace.captured)
 
 
 def _coefficients(form: NormalForm, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
