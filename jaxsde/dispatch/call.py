@@ -153,7 +153,7 @@ class Call:
 
     def users_times(self, times: Any) -> Any:
         """The model's times as the user counts them. Call it with x64 turned on."""
-        return times if self.request.direction > 0 else 0.0 - times
+        return self.request.model.turned(times) + 0.0  # never -0.0
 
     def event_log(self, outcome: Outcome) -> EventLog | None:
         if outcome.events is None:

@@ -15,7 +15,7 @@ class Times(NamedTuple):
     t0: Any
     ts: Any  # (m,), with any breaks first
     shape: tuple[int, ...]  # of the times as the user gave them
-    direction: int
+    direction: Any  # 1 or -1, which is traced if the times leave it open
     precision: float  # their relative rounding
 
 
@@ -32,7 +32,11 @@ def read_times(name: str, t0: Any, ts: Any, breaks: Any = (), endless: bool = Fa
         rounded = start.astype(_coarsest(ts)).astype(np.float64)
     times = numpy.where((times == rounded) & numpy.isfinite(times), start, times)
     is_near = abs(times - start) <= float(jnp.finfo(coarse).eps) * abs(start)
-    direction = 1 if traced else _direction(name, start, times[~is_near])
+    direction: Any = 1
+    if not traced:
+        direction = _direction(name, start, times[~is_near])
+    elif arguments.is_traced(start) or start != 0:  # an unknown sign costs compile time
+        direction = jnp.where((times[-1] < start) & ~is_near[-1], -1.0, 1.0)
     start, times = direction * start, direction * times
     times = numpy.where(is_near, numpy.maximum(times, start), times)
     if not traced:

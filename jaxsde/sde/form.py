@@ -26,6 +26,13 @@ class NormalForm:
     sde: SDE
     layout: StateLayout = dataclasses.field(metadata={"static": True})
     direction: int = dataclasses.field(default=1, metadata={"static": True})
+    traced_direction: Any = None  # 1.0 or -1.0, in place of `direction` when the times are traced
+
+    def turned(self, value: Any) -> Any:
+        """A time or a drift, from the user's time to the model's, or back."""
+        if self.traced_direction is not None:
+            return self.traced_direction * value
+        return value if self.direction > 0 else -value
 
     @property
     def dimension(self) -> int:
@@ -39,8 +46,8 @@ class NormalForm:
     def _result(
         self, name: str, function: Callable[..., Any], t: Any, x: jax.Array, *key: Any
     ) -> Any:
-        time, state = t if self.direction > 0 else -t, self.layout.unflatten(x)
-        return result_of(name, function, *key, time, state, self.sde.args)
+        inputs = (*key, self.turned(t), self.layout.unflatten(x), self.sde.args)
+        return result_of(name, function, *inputs)
 
     def call(self, name: str, function: Coefficient, t: Any, x: jax.Array) -> jax.Array:
         """All the numbers that a function of the user's returns, as a vector."""
@@ -53,8 +60,8 @@ class NormalForm:
 
     def stated_drift(self, t: Any, x: jax.Array) -> jax.Array:
         """The drift in the model's own calculus, shape `(d,)`."""
-        value = self.layout.flatten("drift", self._result("drift", self.sde.drift, t, x), True)
-        return value if self.direction > 0 else -value
+        value = self._result("drift", self.sde.drift, t, x)
+        return self.turned(self.layout.flatten("drift", value, spread=True))
 
     def drift(self, t: Any, x: jax.Array) -> jax.Array:
         """The Itô drift, shape `(d,)`."""
@@ -76,7 +83,7 @@ class NormalForm:
     def check_span(self, x0: Any, t0: Any, t1: Any) -> None:
         """Let a model that holds only at some times, as one from `transform` may, refuse these."""
         if check := getattr(self.sde.drift, "check_span", None):
-            check(self, x0, *((t0, t1) if self.direction > 0 else (-t0, -t1)))
+            check(self, x0, self.turned(t0), self.turned(t1))
 
     @property
     def events(self) -> tuple[Any, ...]:
@@ -120,11 +127,12 @@ class NormalForm:
         return getattr(self.events[index], "hold", 0.0)
 
 
-def normal_form(sde: Any, state: StateLayout | tuple[int, ...], direction: int = 1) -> NormalForm:
+def normal_form(sde: Any, state: StateLayout | tuple[int, ...], direction: Any = 1) -> NormalForm:
     """Check `sde` and widen its numbers to 64 bits. Call it with x64 turned on."""
     check_sde(sde)
     layout = state if isinstance(state, StateLayout) else StateLayout.of_array(state)
-    return NormalForm(jax.tree.map(_widen, sde), layout, direction)
+    directions = (1, direction) if isinstance(direction, jax.core.Tracer) else (int(direction),)
+    return NormalForm(jax.tree.map(_widen, sde), layout, *directions)
 
 
 def _widen(leaf: Any) -> Any:

@@ -24,6 +24,11 @@ CIR = jaxsde.SDE(
 )
 
 
+def balls(**options):
+    """The walk without its linear step, so that a draw takes many attempts."""
+    return jaxsde.Walk(shortcuts=False, **options)
+
+
 def errors_from(samples, expected):
     """How many standard errors the mean lies from `expected`."""
     samples = np.asarray(samples, float)

@@ -31,6 +31,7 @@ def test_the_error_says_to_turn_on_x64():
         jaxsde.sample(KEY, GROWTH, 1.0, [1, 100], num_samples=200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jit"])
 def test_an_exit_whose_place_overflows_is_unfinished(wrap):
     inside = lambda t, x, args: 1e40 - x

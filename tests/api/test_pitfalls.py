@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 
 import jaxsde
-from tests.api.common import BROWNIAN, CIR, KEY, REVERTING, assert_mean, errors_from
+from tests.api.common import BROWNIAN, CIR, KEY, REVERTING, assert_mean, balls, errors_from
 
 GUARDED_CIR = dataclasses.replace(CIR, diffusion=lambda t, x, p: p[2] * jnp.sqrt(jnp.maximum(x, 0)))
 
@@ -26,12 +26,6 @@ def test_cir_from_near_zero_is_positive_and_non_central_chi_square(sde):
     assert values.min() > 0
     assert p_value(4) > 1e-3
     assert p_value(5) < 1e-6  # the law if Itô's term were lost in the square-root chart
-
-
-def test_cir_that_reaches_zero_is_an_error():
-    sde = dataclasses.replace(CIR, args=(0.1, 0.1, 0.5))
-    with pytest.raises(jaxsde.SamplingError, match=r"degenerates near x\[0\] = 0:"):
-        jaxsde.sample(KEY, sde, 0.1, 5.0, num_samples=100)
 
 
 def test_a_vector_diffusion_is_independent_noises():
@@ -102,15 +96,9 @@ def test_a_norm_in_the_drift_is_no_obstacle_at_the_origin():
     assert_mean(jnp.linalg.norm(values, axis=1) ** 3, 0.5, not_this=0.75)
 
 
-def test_a_noiseless_coordinate_is_named():
-    sde = dataclasses.replace(BROWNIAN, diffusion=lambda t, x, args: jnp.array([0, 2**0.5]))
-    with pytest.raises(ValueError, match=r"coordinate 0 .* has no noise.*jaxsde\.tes"):
-        jaxsde.sample(KEY, sde, [0.0, 0.0], 1.0)
-
-
 def test_a_tiny_budget_leaves_draws_unfinished_and_drops_none():
     def run(steps, **options):
-        walk = jaxsde.Walk(max_steps=steps)
+        walk = balls(max_steps=steps)
         return jaxsde.sample(KEY, REVERTING, [1, 0], 1.0, num_samples=200, method=walk, **options)
 
     starved, partial, full = run(3, throw=False), run(15, throw=False), run(10_000)

@@ -109,20 +109,26 @@ def test_a_large_diagonal_noise_never_becomes_a_matrix(x64):
         ((1.0, 0.0), lambda x: x),
     ],
 )
-def test_results_are_the_flat_ones_in_the_structure_of_the_start(x0, rebuild):
-    def results(x0):
-        inside = lambda t, x, args: 2 - jnp.ravel(jax.tree.leaves(x)[0])[0]
-        tube = jaxsde.tube(KEY, PULLED, x0, 1.0, 0.5)
-        return (
-            jaxsde.sample(KEY, PULLED, x0, [0.5, 1.0], num_samples=3).values,
-            jaxsde.sample(KEY, PULLED, x0, 1.0).values,
-            jaxsde.first_exit(KEY, PULLED, x0, 1.0, inside, num_samples=3).values,
-            *(tube.values, tube.end, *tube.maximum, *tube.integral),
+def test_draws_are_the_flat_ones_in_the_structure_of_the_start(x0, rebuild):
+    for ts, count in (([0.5, 1.0], 3), (1.0, None)):
+        shaped, flat = (
+            jaxsde.sample(KEY, PULLED, start, ts, num_samples=count).values
+            for start in (x0, [1.0, 0.0])
         )
+        chex.assert_trees_all_equal_shapes(shaped, rebuild(flat))
+        chex.assert_trees_all_close(shaped, rebuild(flat), rtol=1e-5)
 
-    expected = tuple(map(rebuild, results([1.0, 0.0])))
-    chex.assert_trees_all_equal_shapes(results(x0), expected)
-    chex.assert_trees_all_close(results(x0), expected, rtol=1e-5)
+
+def test_exits_and_tubes_keep_the_structure_of_the_start():
+    x0, inside = {"b": 0.0, "a": [1.0]}, lambda t, x, args: {"edge": 1.1 - x["a"]}
+    exits = jaxsde.first_exit(KEY, PULLED, x0, 1.0, inside, num_samples=8)
+    assert exits.exited.any() and exits.values["b"].shape == (8,)
+    np.testing.assert_allclose(exits.values["a"][exits.exited, 0], 1.1)
+    tube = jaxsde.tube(KEY, PULLED, x0, 1.0, 0.5)
+    assert (tube.values["a"][0].tolist(), tube.values["b"][0]) == ([1.0], 0.0)
+    chex.assert_trees_all_close(jax.tree.map(lambda x: x[-1], tube.values), tube.end)
+    highest = jax.tree.map(lambda x: x.max(axis=0), tube.values)
+    chex.assert_trees_all_close(highest, tube.maximum.lower, rtol=1e-5)
 
 
 def test_a_dict_with_shared_noise_has_its_correlation_under_jit():

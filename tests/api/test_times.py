@@ -78,6 +78,14 @@ def test_in_reverse_dt_is_negative_and_the_coefficients_see_the_users_time():
     assert_mean((values[:, 1:] - np.array([[-3.0, -3.75]])) ** 2, [1.0, 1.5], not_this=0.0)
 
 
+def test_traced_times_choose_their_direction_as_concrete_ones_do():
+    draw = lambda t0, ts: jaxsde.sample(KEY, RAMP, 0.0, ts, t0=t0, num_samples=8)
+    jitted = jax.jit(draw)
+    for ts in ([2.0, 1.0, 0.5], [2.0, 2.5, 3.0]):
+        np.testing.assert_allclose(jitted(2.0, ts).values, draw(2.0, ts).values, rtol=1e-5)
+    assert set(jitted(2.0, [3.0, 1.0, 0.5]).status.tolist()) == {jaxsde.Status.BAD_TIMES}
+
+
 def test_a_score_model_runs_as_written():
     # Data N(2, 1/4) is noised by dx = -x dt + sqrt(2) dW. The reversed equation gives it back.
     mean, variance = lambda t: 2 * jnp.exp(-t), lambda t: 1 - 0.75 * jnp.exp(-2 * t)
@@ -88,6 +96,7 @@ def test_a_score_model_runs_as_written():
     assert_mean((values - 2) ** 2, 0.25, not_this=1.0)
 
 
+@pytest.mark.slow
 def test_the_stratonovich_correction_does_not_change_sign_in_reverse():
     sde = SDE(BROWNIAN.drift, lambda t, x, args: x, calculus="stratonovich")
     values = jaxsde.sample(KEY, sde, 1.0, 0.0, t0=1.0, num_samples=4000).values
@@ -114,6 +123,15 @@ def test_a_failure_in_reverse_names_the_users_time():
 def test_times_that_rise_before_the_start_are_refused():
     with pytest.raises(ValueError, match="must fall, but 1.0 comes after 0.5.*lower t0"):
         jaxsde.sample(KEY, BROWNIAN, 0.0, [0.5, 1.0], t0=2.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_exit_needs_no_horizon_in_either_direction(sign):
+    inside = lambda t, x, args: 1 - x**2
+    exits = jaxsde.first_exit(KEY, BROWNIAN, 0.0, sign * np.inf, inside, num_samples=2000)
+    assert exits.exited.all()
+    assert_mean(exits.times, sign, not_this=sign / 2)
 
 
 def test_only_an_exit_may_have_no_horizon():

@@ -76,6 +76,7 @@ def test_a_map_that_jumps_in_time_is_refused(sde, y0):
         jax.jit(lambda t: jaxsde.sample(KEY, sde, y0, t))(0.9)
 
 
+@pytest.mark.slow
 def test_a_jump_outside_the_times_is_no_obstacle():
     values = jaxsde.sample(KEY, scaled_by(halved), 100.0, 0.4, num_samples=4000).values
     assert_mean(values, 100.0, not_this=50.0)
@@ -91,7 +92,11 @@ def test_a_map_with_a_kink_in_time_keeps_the_law():
     ("forward", "inverse"),
     [
         (lambda t, x, a: x + (x > 0), lambda t, y, a: y - (y > 0.5)),  # no derivative shows it
-        (lambda t, x, a: jnp.maximum(x, 2 * x), lambda t, y, a: jnp.minimum(y, y / 2)),
+        pytest.param(
+            lambda t, x, a: jnp.maximum(x, 2 * x),
+            lambda t, y, a: jnp.minimum(y, y / 2),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_no_path_crosses_a_jump_or_a_kink_of_the_map(forward, inverse):

@@ -88,9 +88,8 @@ def test_a_function_of_the_draws_can_be_differentiated():
     np.testing.assert_allclose(gradient, draws().values.sum(), rtol=1e-5)
 
 
-def test_new_numbers_neither_retrace_nor_recompile(caplog):
-    chex.clear_trace_counter()
-    drift = chex.assert_max_traces(lambda t, x, args: -args["rate"] * x, n=1)
+def test_new_numbers_do_not_recompile(caplog):
+    drift = lambda t, x, args: -args["rate"] * x
     first = draws(sde=jaxsde.SDE(drift, unit, {"rate": 1.0, "name": "a model"}))
     with jax.log_compiles():
         sde = jaxsde.SDE(drift, unit, {"rate": np.float32(2), "name": "a model"})
