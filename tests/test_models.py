@@ -14,7 +14,9 @@ from tests.walk.lanes import Bench
 
 pytestmark = pytest.mark.usefixtures("x64")
 
+ANY_SIZE = ("ornstein_uhlenbeck", "cir", "cev", "double_well")
 CORRELATION = np.array([[1, 0.3, -0.2], [0.3, 1, 0.1], [-0.2, 0.1, 1]])
+DOUBLING = {"jump_mean": np.log(2) - 0.5, "jump_std": 1}  # a jump doubles the mean
 
 
 def covariance(sizes, correlation=0.0):
@@ -60,6 +62,42 @@ CASES = [
         0,
     ),
     ("lorenz96", {"forcing": 10, "sigma": 2}, [1, 2, 3, 4, 5], [-1, 6, 13, 15, -3], [2] * 5, 0),
+    ("asian", {"rate": 0.5, "vol": 3}, [4, 7], [2, 4], [12, 0], 0),
+    ("merton", {"rate": 3, "vol": 2, "intensity": 5} | DOUBLING, 10, [-20], [20], 0),
+    ("bates", {"rate": 3, "intensity": 5} | DOUBLING, [100, 0.04], [-200, 0.1], [20, 0.06], -0.7),
+    (
+        "underdamped_langevin",
+        {"friction": 3, "mass": 2, "temperature": 12, "stiffness": 10},
+        [1, 4],
+        [4, -17],
+        [0, 6],
+        0,
+    ),
+    (
+        "underdamped_langevin",
+        {"friction": [2, 0.5], "mass": [2, 0.5], "stiffness": 2},
+        [[1, 2], [3, 4]],
+        [3, 4, -7, -10],
+        [0, 0, 2**0.5, 2**0.5],
+        0,
+    ),
+    (
+        "fitzhugh_nagumo",
+        {"epsilon": 0.5, "stimulus": 3, "gamma": 5, "beta": 7, "sigma": 2},
+        [2, 1],
+        [-8, 16],
+        [0, 2],
+        0,
+    ),
+    (
+        "sir",
+        {"infection": 0.75, "recovery": 1},
+        [75, 16, 9],
+        [-9, -7, 16],
+        [3, 5, 4],
+        np.array([[1, -0.6, 0], [-0.6, 1, -0.8], [0, -0.8, 1]]),
+    ),
+    ("integrate_and_fire", {"rate": 2, "drive": 5, "sigma": 3}, 0.5, [9], [3], 0),
 ]
 
 
@@ -86,10 +124,26 @@ def test_coefficients(name, parameters, x, drift, sizes, correlation, traced):
 def test_the_walk_takes_each_model_and_new_parameters_reuse_its_plan(name):
     make = getattr(models, name)
     defaults = inspect.signature(make).parameters.values()
-    other = make(**{slot.name: 0.9 * np.array(slot.default) for slot in defaults})
+    other = make(**{slot.name: 0.9 * np.array(slot.default) for slot in defaults if slot.default})
     shape = (4,) if name == "lorenz96" else np.shape(CATALOGUE[name].start_for(other))
     plans = [Bench(sde, np.full(shape, 0.5)).plan for sde in (make(), other)]
     assert plans[0].job is plans[1].job
+
+
+@pytest.mark.parametrize(("name", "x"), [("merton", [10.0]), ("bates", [10.0, 0.04])])
+def test_a_jump_multiplies_the_price_alone_by_its_lognormal(name, x):
+    sde = getattr(models, name)(intensity=7, jump_mean=0.3, jump_std=0.5)
+    form, x, key = normal_form(sde, (len(x),)), np.array(x), jax.random.key(0)
+    factor = np.exp(0.3 + 0.5 * jax.random.normal(key))
+    np.testing.assert_allclose(form.land(0, key, 0.0, x), [10 * factor, *x[1:]])
+    assert form.rate(0, 0.0, x) == 7
+
+
+def test_a_neuron_is_reset_at_its_threshold_and_rests():
+    form = normal_form(models.integrate_and_fire(threshold=3, reset=-1, hold=0.25), ())
+    x = np.array([1.0])
+    found = form.margins(0, 0.0, x), form.land(0, jax.random.key(0), 0.0, x), form.hold(0)
+    assert found == (2, -1, 0.25)
 
 
 def test_gbm_has_its_lognormal_law():
@@ -107,6 +161,9 @@ def test_gbm_has_its_lognormal_law():
         ("heston", {"rate": np.nan}, "rate must be finite"),
         ("heston", {"kappa": [1, 2]}, "kappa must be one number"),
         ("cir", {"theta": "high"}, "theta must be real numbers"),
+        ("merton", {"intensity": -1}, "intensity must be finite and not negative"),
+        ("integrate_and_fire", {"reset": 1}, "reset must be below threshold"),
+        ("underdamped_langevin", {"potential": 2}, "potential must be a function"),
         ("gbm", {"vols": []}, "vols must be"),
         ("gbm", {"rate": [1, 2, 3]}, "rate has 3 entries"),
         ("gbm", {"correlation": CORRELATION}, "2 by 2"),
@@ -119,7 +176,7 @@ def test_bad_parameters_are_named(name, parameters, words):
         getattr(models, name)(**parameters)
 
 
-@pytest.mark.parametrize("name", ["gbm", "heston", "sabr", "ring", "lotka_volterra", "lorenz96"])
+@pytest.mark.parametrize("name", sorted(set(models.__all__) - set(ANY_SIZE)))
 def test_a_start_of_the_wrong_size_is_named(name):
     with pytest.raises(ValueError, match="x0 has"):
-        jaxsde.sample(jax.random.key(0), getattr(models, name)(), [1, 1, 1], 1)
+        jaxsde.sample(jax.random.key(0), getattr(models, name)(), [1] * (3 + (name == "sir")), 1)

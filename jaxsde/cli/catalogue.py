@@ -28,10 +28,17 @@ CATALOGUE = {
     "cev": Entry(100.0, ("S",)),
     "heston": Entry([100.0, 0.09], ("S", "v")),
     "sabr": Entry([100.0, 0.2], ("F", "alpha")),
+    "merton": Entry(100.0, ("S",)),
+    "bates": Entry([100.0, 0.09], ("S", "v")),
+    "asian": Entry([2.0, 0.0], ("S", "A")),
     "ring": Entry([1.0, 0.0], ("x", "y")),
     "double_well": Entry(1.0, ("x",)),
     "lotka_volterra": Entry([2.0, 1.0], ("prey", "predators")),
     "lorenz96": Entry([8.01] + [8.0] * 19, ("x",)),
+    "underdamped_langevin": Entry([0.0, 0.0], ("x", "v")),
+    "sir": Entry([990.0, 10.0, 0.0], ("S", "I", "R")),
+    "fitzhugh_nagumo": Entry([-0.5, -0.6], ("x", "w")),
+    "integrate_and_fire": Entry(0.0, ("x",)),
 }
 
 
@@ -41,7 +48,8 @@ def listing() -> str:
     for name, entry in CATALOGUE.items():
         make = getattr(models, name)
         defaults = inspect.signature(make).parameters.values()
-        options = [f"-p {default.name}={_commas(default.default)}" for default in defaults]
+        numbers = [default for default in defaults if default.default is not None]
+        options = [f"-p {default.name}={_commas(default.default)}" for default in numbers]
         options.append(f"--start {_commas(entry.start_for(make()))}")
         equation = (inspect.getdoc(make) or "").partition("\n")[0]
         details = "\n".join([equation, " ".join(options)])

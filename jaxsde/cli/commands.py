@@ -14,10 +14,13 @@ from jaxsde.cli import catalogue, files
 from jaxsde.cli.chunks import Run, in_background
 from jaxsde.cli.errors import CommandError
 from jaxsde.cli.formats import Layout
+from jaxsde.cli.loading import load_model
+from jaxsde.cli.methods import make_method, settings_of
 from jaxsde.cli.output import Output
 from jaxsde.cli.summary import Summary, count_unfinished
 from jaxsde.cli.task import Task
 from jaxsde.cli.tasks import TASKS, TubeTask
+from jaxsde.descriptions import describe
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -26,6 +29,11 @@ def run(options: Namespace) -> None:
     """Run one command. Call it with x64 turned on."""
     if options.command == "models":
         print(catalogue.listing())
+        return
+    if options.command == "describe":
+        model = load_model(options.model, dict(options.parameter), options.start)
+        method = make_method(options.method, settings_of(options))
+        print(describe(model.sde, model.start, method=method))
         return
     if options.restart and options.out is None:
         raise CommandError("--restart discards the work saved for --out, so it needs --out too.")

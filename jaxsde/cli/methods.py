@@ -27,7 +27,10 @@ def _defaults(name: str) -> dict[str, Any]:
 
 def settings_of(options: Namespace) -> dict[str, Any]:
     """The method's options that were given, under their own names."""
-    return {spelled(name, _defaults(options.method)): value for name, value in options.option}
+    given = {spelled(name, _defaults(options.method)): value for name, value in options.option}
+    if options.no_shortcuts and options.method != "walk":
+        raise CommandError("--no-shortcuts is an option of --method walk.")
+    return given | {"shortcuts": False} if options.no_shortcuts else given
 
 
 def make_method(name: str, given: dict[str, Any]) -> Any:

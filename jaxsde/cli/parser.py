@@ -85,6 +85,7 @@ def _build() -> tuple[_Parser, dict[str, Any]]:
     _add_span(add, values.number, "the final time")
     add("--tolerance", type=values.number, required=True, help="the tube's radius (required)")
 
+    _model_command(commands, "describe", "print a model's structure and the steps it will take")
     commands.add_parser("models", help="list the named models and their parameters")
     return parser, commands.choices
 
@@ -94,20 +95,30 @@ def _add_span(add: Any, read: Any, meaning: str) -> None:
     add("--breaks", type=values.times, default=[], metavar="T,...", help="times of jumps")
 
 
-def _command(commands: Any, name: str, purpose: str, count: int | None) -> Any:
-    """Add a command with the shared options, and return the function that adds its own."""
+def _model_command(commands: Any, name: str, purpose: str) -> Any:
+    """Add a command that takes a model and the method's options. Returns its parser."""
     parser = commands.add_parser(
         name, help=purpose, description=f"{purpose.capitalize()}.", usage="%(prog)s MODEL [options]"
     )
     parser.set_defaults(method="walk")
-    own = parser.add_argument_group(name).add_argument
     pairs = {"type": values.assignment, "action": "append", "default": [], "metavar": "NAME=VALUE"}
 
     add = parser.add_argument_group("model").add_argument
     add("model", metavar="MODEL", help="a name from `jaxsde models`, or FILE.py:NAME")
     add("-p", "--parameter", **pairs, help="set a parameter of the model; may be repeated")
-    add("--start", type=values.state, metavar="X,...", help="the state at --t0")
-    add("--t0", type=values.number, default=0.0, help="the starting time (default: 0)")
+    add("--start", type=values.state, metavar="X,...", help="the starting state")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--option", **pairs, help="set an option or budget of the method, like max_steps=1e9")
+    add("--no-shortcuts", action="store_true", help="take no linear or square-root step")
+    return parser
+
+
+def _command(commands: Any, name: str, purpose: str, count: int | None) -> Any:
+    """Add a command that draws, and return the function that adds its own options."""
+    parser = _model_command(commands, name, purpose)
+    own = parser.add_argument_group(name).add_argument
+    own("--t0", type=values.number, default=0.0, help="the starting time (default: 0)")
 
     add = parser.add_argument_group("draws").add_argument
     add(
@@ -119,7 +130,6 @@ def _command(commands: Any, name: str, purpose: str, count: int | None) -> Any:
         help=f"how many draws (default: {count or 'one, with its whole path'})",
     )
     add("--seed", type=values.seed, default=0, help="the random seed (default: 0)")
-    add("--option", **pairs, help="set an option or budget of the method, like max_steps=1e9")
     add("--devices", type=values.devices, metavar="N|all", help="spread over local devices")
     add(
         "--keep-unfinished",

@@ -102,6 +102,7 @@ def test_a_stray_argument_is_told_its_own_mend(refused, line, words):
         ("exit ring --centre 0,0", "needs --radius"),
         ("exit ring --radius -1", "--radius must"),
         ("sample heston --times 1,2 --t0 3", "lower --t0"),
+        ("sample heston --method girsanov --no-shortcuts", "option of --method walk"),
         ("sample heston --count-events", "needs a model with events"),
         ("exit ring --inside model.py:make", "three arguments"),
         ("tube ring --tolerance -1", "tolerance must be positive"),

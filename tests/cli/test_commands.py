@@ -69,7 +69,7 @@ def test_a_model_file_takes_parameters_and_keeps_float64_constants(run):
 
 
 def test_unfinished_draws_stop_the_run_or_stay_as_nan(run, refused):
-    line = f"sample {OU} -n 3000 -o a.npy"
+    line = f"sample {OU} --no-shortcuts -n 3000 -o a.npy"
     run(line)
     whole = np.load("a.npy")
     message = refused(f"{line} --option max_steps=12")
@@ -87,7 +87,9 @@ def test_unfinished_draws_stop_the_run_or_stay_as_nan(run, refused):
 
 
 def test_no_table_is_printed_when_no_draw_finishes(run):
-    out = run(f"sample {OU} -n 100 --times 50 --option max_steps=1 --keep-unfinished").out
+    out = run(
+        f"sample {OU} -n 100 --times 50 --no-shortcuts --option max_steps=1 --keep-unfinished"
+    ).out
     assert "100 of 100 draws (100%)" in out and "mean" not in out
 
 
@@ -117,13 +119,22 @@ def test_exit_marks_a_whole_unfinished_row_and_notes_a_start_outside(run):
     assert "starts outside the domain" in run(f"{line} --start -1").out
 
 
-def test_a_jump_in_time_needs_its_break(run, refused):
-    Path("steps.py").write_text(
-        "import jaxsde\nsde = jaxsde.SDE(lambda t, x, args: 1.0 * (t < 0.5), lambda *_: 1.0)"
+def test_an_exit_may_have_no_horizon(run):
+    out = run(f"exit {OU} --lower 0 --t1 inf -n 100 -o a.npy").out
+    assert "or else" not in out and np.load("a.npy")[:, 0].all()
+
+
+def test_a_model_file_may_have_events_and_they_can_be_counted(run):
+    Path("kicks.py").write_text(
+        "import jaxsde\n"
+        "kick = jaxsde.Jump(lambda t, x, a: 3.0, lambda key, t, x, a: x + 100)\n"
+        "sde = jaxsde.SDE(lambda t, x, a: 0.0, lambda t, x, a: 1.0, events=[kick])"
     )
-    line = "exit steps.py:sde --start 0 --upper 9 -n 8"
-    assert "--breaks" in refused(line)
-    assert "exited" in run(f"{line} --breaks 0.5").out
+    out = run("sample kicks.py:sde --start 0 -n 1000 --count-events -o a.npy").out
+    ends, counts = np.load("a.npy").T
+    np.testing.assert_array_equal(np.round(ends / 100), counts)
+    mean, error, _ = table_row(out, "events[0]")
+    assert abs(mean - 3) < 4 * error < 1
 
 
 def test_tube_writes_a_path_or_bounds_that_agree_with_it(run):
@@ -183,6 +194,14 @@ def test_a_dict_state_is_written_flat_and_time_may_run_backwards(run):
     run(f"sample m.py:sde {start} --times 0 -n 8 -o a.csv")
     assert Path("a.csv").read_text().startswith("x[a][0][0],x[b]\n")
     assert (abs(np.loadtxt("a.csv", delimiter=",", skiprows=1) - [5, -100]) < 5).all()
+
+
+def test_describe_prints_the_librarys_account(run):
+    sde, general = models.cir(xi=1), jaxsde.Walk(shortcuts=False)
+    accounts = [jaxsde.describe(sde, 2.0), jaxsde.describe(sde, 2.0, method=general)]
+    assert accounts[0] != accounts[1]
+    for flag, account in zip(["", "--no-shortcuts"], accounts, strict=True):
+        assert run(f"describe CIR -p xi=1 --start 2 {flag}").out == f"{account}\n"
 
 
 def test_version_and_help(run):

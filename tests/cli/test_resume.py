@@ -152,7 +152,7 @@ def test_other_arguments_are_refused(stop, refused, change, words):
 def test_restart_discards_work_only_once_it_has_drawn_something(run, stop, refused):
     stop(f"{LINE} -o a.npy")
     before = saved_work()
-    refused(f"{LINE} -o a.npy --restart --option max_steps=1")
+    refused(f"{LINE} -o a.npy --restart --no-shortcuts --option max_steps=1")
     assert saved_work() == before
     assert not run(f"{LINE} --seed 1 -o a.npy --restart").err
     assert_same_as_one_go(run, f"{LINE} --seed 1")
@@ -254,10 +254,11 @@ def test_an_unreadable_state_is_left_alone(stop, refused, damage, words):
 
 
 def test_saved_unfinished_draws_tie_the_run_to_its_budget(run, stop, refused):
-    line = f"{LINE} --option max_steps=12 --keep-unfinished"
+    general = f"{LINE} --no-shortcuts"
+    line = f"{general} --option max_steps=12 --keep-unfinished"
     stop(f"{line} -o a.npy")
-    assert "--option was max_steps=12" in refused(f"{LINE} --keep-unfinished -o a.npy")
-    assert "--keep-unfinished was given" in refused(f"{LINE} --option max_steps=12 -o a.npy")
+    assert "--option was max_steps=12" in refused(f"{general} --keep-unfinished -o a.npy")
+    assert "--keep-unfinished was given" in refused(f"{general} --option max_steps=12 -o a.npy")
     resumed = run(f"{line} -o a.npy").out
     assert resumed.splitlines()[1:5] == assert_same_as_one_go(run, line).splitlines()[1:5]
 
