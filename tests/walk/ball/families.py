@@ -95,7 +95,7 @@ FAMILIES = [
     Family(kinked_drift, constant_noise, 1),
     Family(smooth_drift, constant_noise, 3),
     Family(kinked_drift, additive_noise, 2),
-    Family(smooth_drift, additive_noise, 5),
+    Family(smooth_drift, additive_noise, 4),
     Family(smooth_drift, curved_noise, 1),
     Family(kinked_drift, curved_noise, 2),
     Family(smooth_drift, curved_noise, 3),
@@ -110,6 +110,7 @@ LAYERED_FAMILIES = [
     Family(smooth_drift, curved_noise, 3, depths="010", is_bent=True),
 ]
 LARGE_FAMILIES = [
+    Family(kinked_drift, constant_noise, 7),
     Family(kinked_drift, curved_noise, 2, order=1),
     Family(smooth_drift, constant_noise, 2, depths="10", order=1),
     Family(smooth_drift, curved_noise, 3, depths="210", is_bent=True),
@@ -120,15 +121,15 @@ LARGE_FAMILIES = [
     Family(kinked_drift, curved_noise, 4),
     Family(smooth_drift, curved_noise, 5),
 ]
-every_family = pytest.mark.parametrize(
-    "family",
-    [
-        *FAMILIES,
-        *LAYERED_FAMILIES,
-        *(pytest.param(family, marks=pytest.mark.slow) for family in LARGE_FAMILIES),
-    ],
-    ids=str,
-)
+_QUICK = {FAMILIES[i] for i in (0, 3, 4, 5)} | {LAYERED_FAMILIES[i] for i in (0, 2, 3)}
+
+
+def for_each(families):
+    marked = [pytest.param(x, marks=() if x in _QUICK else pytest.mark.slow) for x in families]
+    return pytest.mark.parametrize("family", marked, ids=str)
+
+
+every_family = for_each(FAMILIES + LAYERED_FAMILIES + LARGE_FAMILIES)
 
 
 def random_args(rng, x):

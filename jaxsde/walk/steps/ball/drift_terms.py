@@ -85,13 +85,13 @@ def cubic_terms(region: Region, stretch: Scalar) -> list[Term]:
     coefficients, chart = region.coefficients, region.chart
     if not coefficients.has_cubic_term:
         return []
-    frame, block = chart.frame, coefficients.block(1)
+    frame, drift = chart.frame, coefficients.model.drift[coefficients.layers[1]]
     whitening = frame.inverses[1], frame.factors[0]
-    hessian = region.over(coefficients.derivatives(block, coefficients.noisy, 1)[1])
+    hessian = region.over(coefficients.derivatives(drift, coefficients.noisy, 2)[2])
     hessian = hessian.whitened(*whitening, 1)
     gamma = zeros((len(coefficients.noisy),) * 3) if chart.gamma is None else chart.gamma
     bent = hessian.plus(Blur.exactly(contract("ia,ajk->ijk", frame.links[1], gamma)))
-    ranges = [bent.part(i).eigenvalue_range for i in range(len(block))]
+    ranges = [bent.part(i).eigenvalue_range for i in range(len(drift))]
     size = norm(as_array([maximum(-lowest, highest) for lowest, highest in ranges]))
     size = (size + hessian.size * (stretch**2 - 1)) / 2
     nu = steepness(1, len(coefficients.layers))

@@ -1,0 +1,251 @@
+"""The terms of docs/proofs/ball.md, copied into NumPy.
+
+It shares the enclosures, the frame, the centre and its tails, each of which has its own test.
+"""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from jaxsde.symbolic.arrays import as_array
+
+
+def _norm(middle, radius=0.0):
+    return np.linalg.norm(np.ravel(abs(middle) + radius))
+
+
+def _apply(pair, *matrices):
+    """A matrix on each axis of a (midpoint, radius) pair."""
+    middle, radius = pair
+    for matrix in matrices:  # each turn moves the first axis last
+        middle, radius = (
+            np.tensordot(middle, matrix, (0, 1)),
+            np.tensordot(radius, abs(matrix), (0, 1)),
+        )
+    return np.array([middle, radius])
+
+
+def _along(pair, vector):
+    radius = pair[1] @ (abs(vector[0]) + vector[1]) + abs(pair[0]) @ vector[1]
+    return np.array([pair[0] @ vector[0], radius])
+
+
+def _exactly(tensor):
+    return np.array([tensor, 0 * tensor])
+
+
+def _eigenvalues(middle, radius):
+    middle, radius, size = (middle + middle.T) / 2, (radius + radius.T) / 2, len(middle)
+    centres = np.diag(middle)
+    discs = np.sum(abs(middle) + radius, axis=1) - abs(centres)
+    spread = math.sqrt(1 - 1 / size) * _norm(middle - centres.mean() * np.eye(size))
+    spread += radius.sum(axis=1).max()
+    lowest = max(min(centres - discs), centres.mean() - spread)
+    return lowest, min(max(centres + discs), centres.mean() + spread)
+
+
+def _operator(middle, radius=0.0):
+    sizes = abs(middle) + radius
+    lines = math.sqrt(sizes.sum(0).max() * sizes.sum(1).max())
+    return min(_norm(sizes), lines) if len(sizes) >= 3 else _norm(sizes)
+
+
+def _polynomials(rising, duration):
+    """Enclosures on [0, S] of the polynomials in the rows."""
+    rest = abs(rising[:, 2:]) @ duration ** np.arange(2, rising.shape[1])
+    return np.array(
+        [rising[:, 0] + rising[:, 1] * duration / 2, abs(rising[:, 1]) * duration / 2 + rest]
+    )
+
+
+def cases(probe, states):
+    """What each case's proof starts from."""
+    model, chart, box = probe.model, probe.chart, probe.region.box
+    noisy, centre, frame = probe.step.coefficients.noisy, chart.centre, chart.frame
+    variables = [*model.position, model.time]  # so the last derivative is in time
+
+    def enclosures(values):
+        slopes = model.calculus.derivatives(values, variables, 1)[1]
+        tensors = model.calculus.derivatives(slopes, variables, 1)
+        if values.ndim == 2:  # the order of differentiation changes an enclosure a little
+            order = [*noisy, *probe.step.coefficients.quiet, model.dimension]
+            second = model.calculus.derivatives(values, [variables[i] for i in order], 2)[2]
+            tensors[1] = second[..., np.argsort(order), :][..., np.argsort(order)]
+        return [as_array([list(box(x)) for x in t.flat]).T.reshape(2, *t.shape) for t in tensors]
+
+    def here(values):
+        return model.at(probe.time, probe.position, model.derivatives(values, 1)[1])
+
+    covariance = model.covariance[np.ix_(noisy, noisy)]
+    given = dict(
+        zip(
+            ("mu1", "mu2", "a1", "a2"),
+            enclosures(model.drift) + enclosures(covariance),
+            strict=True,
+        )
+    )
+    tails = np.zeros(model.dimension, object)
+    for j, layer in enumerate(probe.step.coefficients.layers):
+        tails[layer] = centre.lag(j, probe.region.duration) if centre.order + j > 1 else np.inf
+    given |= {
+        "slope": here(covariance)[..., noisy],
+        "jacobian": here(model.drift),
+        "rising": [[*row, *[0.0] * 9][:9] for row in centre.rising],
+        "tails": tails,
+        "factor": frame.factor,
+        "mixing": frame.mixing,
+    }
+    columns = dict(zip(given, probe.evaluate(given.values(), states), strict=True))
+    for name in ("mu1", "mu2", "a1", "a2"):
+        lower, upper = np.moveaxis(columns[name].astype(float), 1, 0)
+        columns[name] = np.stack([upper + lower, upper - lower], 1) / 2
+    columns |= {"trial": states.trial, "tau": states.tau, "pace": states.pace}
+    return [
+        SimpleNamespace(**{name: column[i] for name, column in columns.items()})
+        for i in range(len(states.x))
+    ]
+
+
+def majorants(sizes, radius):
+    """Es and Er, each with its first two derivatives, at the radius."""
+    r = Polynomial([radius, 1])
+    zb, shrink = r + sizes.g * r**2 / 2, 1 - sizes.g * radius
+    undo = Polynomial([1, sizes.g / shrink, (sizes.g / shrink) ** 2]) / shrink
+    tops = (sizes.e0 + sizes.e1 * zb, sizes.n2 * r**2 + sizes.eta * (zb**2 - r**2) / 2)
+    return [np.pad((top * undo**2).coef, (0, 2))[:3] * [1, 1, 2] for top in tops]
+
+
+class Proof:
+    """`terms` maps each name to the range of its coefficient."""
+
+    def __init__(self, step, case):
+        self.step, self.case, self.terms = step, case, {}
+        self.layers = layers = step.coefficients.layers
+        self.size, self.noisy = len(case.factor), layers[0]
+        self.inverse, self.unmixing = np.linalg.inv(case.factor), np.linalg.inv(case.mixing)
+        self.out, self.into = self.inverse[self.noisy], case.factor.T[self.noisy]
+        self.nu = [np.linalg.norm(self.unmixing[:, layer], 2) for layer in layers]
+        self.duration, self.radius = min(case.trial, case.tau), self.extent(0)
+        self.wander = np.zeros(self.size)
+        for j, layer in enumerate(layers[1:], 1):
+            omega = np.linalg.norm(case.mixing[layer], 2)
+            self.wander[layer] = (
+                np.linalg.norm(case.factor[layer], axis=1) * omega * self.extent(j - 1)
+            )
+        heading = _polynomials(case.rising[:, 1:], self.duration) + [[0], [1]] * self.wander
+        self.heading = np.c_[heading, [case.pace, 0]]
+        self.jacobian = _apply(case.mu1[..., :-1], self.inverse, case.factor.T)
+        self.lag()
+        self.measure()
+        self.wall = self.shear() if step.follows else 0.0
+        self.wall += self.noise()
+        self.drift()
+
+    def extent(self, j):
+        s = min(self.case.trial * math.exp(-1 / (2 * j + 1)), self.case.tau)
+        return s ** (j + 0.5) * math.sqrt(self.step.ball.q * math.log(self.case.trial / s))
+
+    def either(self, name, size):
+        self.terms[name] = (-size, size)
+
+    def lag(self):
+        case, noisy = self.case, self.noisy
+        self.lags = [_norm(abs(self.inverse[np.ix_(x, x)]) @ case.tails[x]) for x in self.layers]
+        speeding = _polynomials(case.rising[:, 2:] * np.arange(2, 9), self.duration)
+        self.f0 = _norm(*_apply(_along(case.mu1, self.heading) + [[-1], [1]] * speeding, self.out))
+        is_better = self.lags[0] * self.duration ** (self.step.order - 1) <= 2 * self.f0
+        if self.step.order > 1 and (is_better or not self.step.coefficients.may_kink):
+            self.f0 = 0.0
+        else:
+            self.lags[0] = 0.0
+        self.out0 = self.out[:, noisy]
+
+    def measure(self):
+        case, noisy, out, into = self.case, self.noisy, self.out0, self.into[:, self.noisy]
+        slope = _apply(_exactly(case.slope), out, out, into)[0]
+        self.gamma = gamma = (
+            slope + np.einsum("ikj->ijk", slope) - np.einsum("jki->ijk", slope)
+        ) / 2
+        square = np.einsum("ink,jnl->ijkl", gamma, gamma)
+        from_chart = np.einsum("ijn,nkl->ijkl", slope, gamma) - square - square.swapaxes(2, 3)
+        across, star = case.a2[:, :, :, noisy], self.heading.copy()
+        star[:, noisy] = 0
+        v = _apply(self.heading[:, noisy], out)
+        hessian = _apply(across[..., noisy], out, out, into, into)
+        leading = hessian + _exactly(from_chart)
+        e1 = _norm(*_along(hessian, v) + _apply(_along(across, star), out, out, into))
+        e0 = _norm(*_apply(_along(case.a1, star), out, out) + _along(_exactly(slope), v))
+        self.form = np.einsum("nijjl->nil", leading)
+        self.divergence = np.einsum("nii->n", self.form) / 2
+        self.sizes = SimpleNamespace(
+            g=_norm(gamma),
+            eta=_norm(*hessian),
+            n2=_norm(*leading) / 2,
+            e1=e1,
+            e0=e0 + self.duration * e1 * _norm(*v),
+        )
+
+    def shear(self):
+        jacobian = self.inverse @ self.case.jacobian @ self.case.factor
+        strain, unit, duration = (jacobian + jacobian.T) / 2, np.eye(self.size), self.duration
+        lower, trace = np.tril(strain) - unit * strain / 2, np.trace(strain)
+        (least, most), size = _eigenvalues(strain, 0 * strain), _operator(lower)
+        swell = 1 / (1 - duration * max(most, 0) / 2)
+        squared = 1 + duration * max(duration * size**2 - least, 0)
+        self.sizes.e0 *= squared
+        self.f0, self.lags[0] = self.f0 * squared**0.5, self.lags[0] * squared**0.5
+        self.form, self.divergence = _exactly(strain), _exactly(trace)
+        centred = _operator(self.jacobian[0] - unit * trace / self.size, self.jacobian[1])
+        second = (2 * size * centred + size**2) * swell
+        self.terms["volume"] = (trace / 2, trace / 2)
+        self.terms["second order"] = (-second, second + size**2 / 2)
+        self.terms["second volume"] = (-np.sum(lower**2) / 2, swell * np.sum(np.diag(lower) ** 2))
+        return squared - 1
+
+    def noise(self):
+        g, n2, radius, n, nu = self.sizes.g, self.sizes.n2, self.radius, len(self.noisy), self.nu[0]
+        zb, k, root = radius + g * radius**2 / 2, 1 / (1 - g * radius), math.sqrt(n)
+        es, er = majorants(self.sizes, radius)
+        excess, rows = self.duration * es + er, self.case.mu1[:, self.noisy, :-1]
+        f1 = _norm(*self.jacobian[:, self.noisy][..., self.noisy])
+        f2 = _norm(abs(self.out0) @ (abs(rows[0]) + rows[1]) @ self.wander)
+        slow = self.f0 + self.lags[0] * self.duration ** (self.step.order - 1) + f2
+        self.either("a4", er[0] / (2 * radius**2))
+        self.either("aW", es[0] / 2)
+        a2 = (root * (er[1] - 2 * n2 * radius) + g * k * er[0] / 2) / radius
+        self.either("a2", nu * (a2 + f1 * (k * zb / radius - 1)))
+        self.either("a1", nu * (root * es[1] + (k - 1) * slow + g * k * es[0] / 2))
+        inner = k * (self.duration * slow + f1 * zb + g * excess[0] / 2) + excess[1] / 2
+        self.either("a0", n * (excess[2] / 2 - n2) + root * g * k * inner)
+        return excess[0]
+
+    def drift(self):
+        case, layers, noisy, nu = self.case, self.layers, self.noisy, self.nu
+        self.either("drift's rate", nu[0] * self.f0)
+        self.either("lag", np.dot(nu, self.lags))
+        middle, radius = np.einsum("nii->n", case.mu1[..., :-1]) + [-1, 1] * self.divergence
+        self.terms["divergence"] = (-middle - radius, radius - middle)
+        depth = np.array([self.step.coefficients.depth[i] for i in range(self.size)])
+        offsets = depth[None] - depth[:, None]
+        links = np.where(offsets[..., None] == -1, case.mu2[:, :, :-1], 0.0)
+        moved = _apply(_along(links, self.heading), self.inverse, case.factor.T)
+        for m in range(len(layers)):
+            blocks = np.where(offsets == m, self.jacobian, 0.0)
+            if m == 0:
+                blocks += moved
+                blocks[np.ix_([0, 1], noisy, noisy)] += [[[-1]], [[1]]] * self.form
+            self.terms[f"jacobian {m}"] = _eigenvalues(
+                *_apply(blocks, self.unmixing, case.mixing.T)
+            )
+        if self.step.coefficients.has_cubic_term:
+            chi = 1 + self.sizes.g * self.radius / 2
+            upper = np.tri(self.size, dtype=bool).T
+            hessian = np.where(upper, links[..., :-1], links[..., :-1].swapaxes(2, 3))
+            hessian = _apply(hessian, self.inverse[layers[1]], self.into, self.into)
+            link = self.inverse[layers[1]] @ case.jacobian @ self.into.T
+            bent = hessian + _exactly(np.tensordot(link, self.gamma, 1))
+            size = _norm(np.array([max(map(abs, _eigenvalues(*x))) for x in bent.swapaxes(0, 1)]))
+            self.either("cubic", nu[1] * (size + _norm(*hessian) * (chi**2 - 1)) / math.sqrt(27))
+            self.either("bent link", nu[1] * _norm(*moved[:, layers[1]][..., noisy]) * (chi - 1))
