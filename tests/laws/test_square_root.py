@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.special
 import scipy.stats
 
 import jaxsde
@@ -23,7 +24,7 @@ from tests.laws.helpers import (
 BELOW = {"rate": 0.05, "kappa": 2.0, "theta": 0.09, "xi": 1.0, "rho": -0.3}  # Feller ratio 0.36
 START = [100.0, 0.09]
 CALL = 34.99975835  # Broadie and Kaya's, at the money, T = 5
-KNOCK_OUT, ITS_ERROR = 0.0, 0.005  # at the money, out at 85, T = 0.5; recomputed below
+KNOCK_OUT, ITS_ERROR = 7.934, 0.002  # at the money, out at 85, T = 0.5; recomputed below
 
 
 def heston(**changes):
@@ -92,7 +93,8 @@ def test_the_joint_transform_of_price_and_variance(v0, changes, effort):
 
 
 def _stepping_drift(t, x, a):
-    return jnp.array([0.05 * x[0], 2 * (jnp.where(t < 0.3, 0.02, a["theta"]) - x[1]), x[1]])
+    theta = jnp.where(jnp.sin(t) < np.sin(0.3), 0.02, a["theta"])
+    return jnp.array([0.05 * x[0], 2 * (theta - x[1]), x[1]])
 
 
 def _stepping_noise(t, x, a):
@@ -103,7 +105,7 @@ def _stepping_noise(t, x, a):
 
 @pytest.mark.parametrize("rho", [-0.3, pytest.param(-1.0, marks=pytest.mark.slow)])
 def test_the_integral_as_a_coordinate_with_parameters_that_step_in_time(rho):
-    """One step is at a requested time, and the other is not."""
+    """One step is at a requested time, and the other's time cannot be read from the model."""
     arguments = [(0.0, 0.0, 10.0), (0.0, 0.0, 60.0), (4.0, 5.0, 10.0), (6.0, 0.0, 0.0)]
 
     def observe(count, factor):
@@ -216,10 +218,9 @@ def test_the_barriers_value_is_quantlibs():
     model = ql.HestonModel(ql.HestonProcess(rate, none, spot, 0.09, 2.0, 0.09, 1.0, -0.3))
     payoff, expiry = ql.PlainVanillaPayoff(ql.Option.Call, 100), ql.EuropeanExercise(today + 180)
     option = ql.BarrierOption(ql.Barrier.DownOut, 85, 0, payoff, expiry)
-    for grid in ((100, 200, 100), (200, 400, 150)):
+    for grid in ((50, 100, 50), (100, 200, 100)):
         option.setPricingEngine(ql.FdHestonBarrierEngine(model, *grid))
-        print(option.NPV())
-        assert option.NPV() == pytest.approx(KNOCK_OUT, abs=ITS_ERROR) or 1
+        assert option.NPV() == pytest.approx(KNOCK_OUT, abs=ITS_ERROR)
 
 
 @pytest.mark.slow
@@ -245,8 +246,8 @@ def test_tubes_below_fellers_condition():
         return jaxsde.tube(KEY, sde, 0.0, 0.5, 0.1, num_samples=2_000)
 
     tubes, quantiles = run(0.09), cir_law(0.0, 0.09, 0.5).ppf(LEVELS)[:, None]
-    assert np.all(abs(scores(np.asarray(tubes.values) < quantiles, LEVELS)) < LIMIT)
-    assert np.any(abs(scores(np.asarray(run(0.13).values) < quantiles, LEVELS)) > LIMIT)
+    assert np.all(abs(scores(np.asarray(tubes.end) < quantiles, LEVELS)) < LIMIT)
+    assert np.any(abs(scores(np.asarray(run(0.13).end) < quantiles, LEVELS)) > LIMIT)
     lower, upper = as_float64(*tubes.integral)
     below, above = scores([lower, upper], 0.09 * (0.5 + np.expm1(-1) / 2))
     assert below < LIMIT and above > -LIMIT and np.all(upper - lower <= 0.1)

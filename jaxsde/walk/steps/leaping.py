@@ -6,12 +6,15 @@ import jax
 import numpy as np
 
 from jaxsde.intervals.box import Box
-from jaxsde.symbolic.arrays import maximum, minimum, where
+from jaxsde.symbolic.arrays import every, is_finite, maximum, minimum, where
 from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.course import Course
 from jaxsde.walk.goals.jumps import Ceiling
-from jaxsde.walk.state import LARGEST_SCALE, Leg, Walker
+from jaxsde.walk.state import ENDLESS, LARGEST_SCALE, Leg, Walker, time_scale
 from jaxsde.walk.steps import Here, Leap, Taken
+from jaxsde.walk.steps.sliver import HARMLESS
+
+_GROWTH, _CUT = 1.1, 0.6  # of the span, after a box that fits and after one that does not
 
 
 class Prospect(NamedTuple):
@@ -29,25 +32,40 @@ class Leaping:
         self.course, self.leap, self.answers = course, leap, leap.drawn
         anywhere = Here(course.model.time, 1.0, course.model.position)
         self.is_inline = not leap.given(anywhere, course.model.graph.variable())
+        self.may_jump = course.model.switches_in_time(list(leap.steady))
 
     def prospect(self, here: Here, walker: Walker, offered: Scalar, forced: Scalar) -> Prospect:
         course, model = self.course, self.course.model
-        if not course.needs_box and not model.switches_in_time(list(self.leap.steady)):
+        if not course.needs_box and not self.may_jump:
             duration = self.leap.duration(here, offered, forced)
             return Prospect(duration > 0, True, duration, walker.span, None)
         tried = minimum(offered, walker.span)
         duration = self.leap.duration(here, tried, forced)
         length = where(duration > 0, duration, tried)
-        times = Box([(model.time, here.time, here.time + here.pace * length)])
+        times = self._times(here, length)
         fits, ceiling = times.is_smooth(self.leap.steady), None
+        if self.may_jump:  # a leap of an instant may cross a jump, as a sliver may
+            is_bounded = every([is_finite(times(x).magnitude) for x in self.leap.steady])
+            scale = time_scale(model.settings) + walker.elapsed
+            is_brief = length <= 2.0**-46 * (scale + abs(here.time))
+            horizon = where(model.settings.horizon < ENDLESS / 2, model.settings.horizon, scale)
+            is_affordable = walker.slivers.total + length <= HARMLESS * horizon
+            fits = fits | (is_brief & is_bounded & is_affordable)
         if course.needs_box:
             box = self._box(here, length)
             fits = fits & course.allows(box, here.position)
             if course.jumps.reads_state:
                 ceiling = course.jumps.ceiling(box)
                 fits = fits & (ceiling.suits(length) | (walker.pending.window > 0))
-        longer = minimum(maximum(2 * tried, walker.span), LARGEST_SCALE * model.settings.horizon)
-        return Prospect(duration > 0, fits, duration, where(fits, longer, length / 2), ceiling)
+        # A box's room changes slowly, and every miss costs an attempt.
+        growth = _GROWTH if course.needs_box else 2.0
+        longer = minimum(
+            maximum(growth * tried, walker.span), LARGEST_SCALE * model.settings.horizon
+        )
+        return Prospect(duration > 0, fits, duration, where(fits, longer, length * _CUT), ceiling)
+
+    def _times(self, here: Here, duration: Scalar) -> Box:
+        return Box([(self.course.model.time, here.time, here.time + here.pace * duration)])
 
     def _box(self, here: Here, duration: Scalar) -> Box:
         sides = self.leap.box(here, duration)
@@ -67,5 +85,9 @@ class Leaping:
         here = leg.here(walker)
         box = self._box(here, s) if self.course.goal.confines else None
         target = self.leap.target(here, s, drawn)
+        if self.may_jump:
+            frozen = where(self._times(here, s).is_smooth(self.leap.steady), 0.0, s)
+            slivers = walker.slivers._replace(total=walker.slivers.total + frozen)
+            walker = walker._replace(slivers=slivers)
         step = Taken(here, s, target, box, "leap", (self.leap, drawn))
         return self.course.advanced(leg, walker, step)

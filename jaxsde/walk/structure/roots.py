@@ -8,7 +8,7 @@ and covariance c v with each factor v.
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,23 +79,20 @@ class Roots:
 
 
 def find_roots(model: Model) -> Roots | None:
-    charts: Any = model.coordinates
-    axes = [i for i, power in enumerate(charts.powers) if power == 0.5]
-    if not axes or any(power not in (0, 0.5, 1) for power in charts.powers):
+    axes = [i for i, is_onto in enumerate(model.coordinates.is_onto) if not is_onto]
+    if not axes or any(model.coordinates.powers[i] != 0.5 for i in axes):
         return None
     try:
-        roots = _Proof(model, axes).result()
+        return _Proof(model, axes).result()
     except Unproved:
         return None
-    return None if is_known(model, roots.holds) is False else roots
 
 
 def is_known(model: Model, condition: Scalar) -> bool | None:
     """The condition's value, if it is the same for every draw of this call and at all times."""
     if not is_node(condition):
         return bool(condition)
-    facts = getattr(model.stated, "facts", None)
-    return None if mask_of(condition) or facts is None else facts.holds(condition)
+    return None if mask_of(condition) else model.stated.facts.holds(condition)
 
 
 class _Proof:
@@ -121,7 +118,7 @@ class _Proof:
             self._affine(self._covariance(i, j))
 
         conditions = [*expand.conditions, *map(is_finite, self.coefficients)]
-        if any(is_known(model, x) is False for x in conditions if mask_of(every(conditions))):
+        if is_known(model, every([x for x in conditions if not mask_of(x)])) is False:
             raise Unproved
         numbers = dict.fromkeys([*self.coefficients, *expand.tested])
         steady = tuple(x for x in numbers if mask_of(x) & model.time.mask)
@@ -166,7 +163,7 @@ class _Proof:
         return found
 
     def _said(self, rest: list[int]) -> str:
-        names = getattr(self.model, "names", [f"x[{i}]" for i in range(self.model.dimension)])
+        names = self.model.names
         factors, others = (", ".join(names[i] for i in part) for part in (self.axes, rest))
         is_one = len(self.axes) == 1
         kind = "is a square-root factor" if is_one else "are independent square-root factors"

@@ -67,4 +67,5 @@ def distance(reach, parts=0):
     worst = np.maximum(mass, 1 / rate)  # the mass n at which n exp(-n rate) is largest
     height = np.minimum(worst * np.exp(-worst * rate), MOST_MASS)
     cells = weight * height * error_bound(terms, EDGES[1:], tilt) * np.diff(EDGES)
-    return 2 / math.pi * cells.sum(axis=1).max() + 2.0**-70
+    density = (np.exp(-mass * rate) @ np.diff(EDGES)).max() / math.pi
+    return (2 * cells.sum(axis=1).max() + 24 * density / EDGES[-1]) / math.pi

@@ -15,6 +15,7 @@ ROOTS = {
     "clip": lambda v: jnp.sqrt(jnp.clip(v, 0)),
     "abs": lambda v: jnp.sqrt(jnp.abs(v)),
     "where": lambda v: jnp.where(v > 0, jnp.sqrt(v), 0.0),
+    "safe": lambda v: jnp.where(v > 0, jnp.sqrt(jnp.where(v > 0, v, 1.0)), 0.0),
 }
 
 

@@ -13,6 +13,7 @@ from jaxsde.symbolic.arrays import (
     cholesky,
     every,
     exp,
+    largest,
     matmul,
     maximum,
     minimum,
@@ -26,9 +27,9 @@ from jaxsde.walk.steps import Here
 from jaxsde.walk.steps.root.box import leap_box
 from jaxsde.walk.steps.root.transition import End, Start, draw_factors
 from jaxsde.walk.structure.model import Model
-from jaxsde.walk.structure.roots import Factor, Roots, find_roots, is_known
+from jaxsde.walk.structure.roots import Roots, find_roots, is_known
 
-BALL_LEVEL = 128.0  # above this 8 v / (xi^2 T), balls cross a leap's box sooner than it does
+BALL_LEVEL = 300.0  # above this 8 v / (xi^2 T), balls cross a leap's box sooner than it does
 _LONGEST_DECAY = 6.0  # kappa T, so that g is below 1
 _MOST_MASS = 512.0  # beyond that decay a leap's cost grows with W + 2H
 _LARGEST_CHECKED = 20  # coordinates with noise, in the test for a singular covariance
@@ -61,8 +62,7 @@ class RootLeap:
     def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
         """`forced` says that there is no ball to take instead."""
         roots = self._at(here)
-        longest = [self._longest(factor, here, available) for factor in roots.factors]
-        duration = minimum(available, smallest(longest))
+        duration = self._longest(roots, here, available)
         wanted: Scalar = True
         if self.in_boxes:
             far = [
@@ -72,15 +72,18 @@ class RootLeap:
             wanted = apply("or", forced, negation(every([*far, self._is_elliptic(here)])))
         return where(apply("and", roots.holds, wanted), duration, 0.0)
 
-    def _longest(self, factor: Factor, here: Here, available: Scalar) -> Scalar:
+    def _longest(self, roots: Roots, here: Here, available: Scalar) -> Scalar:
         """A factor that grows would lose digits in a long leap, and a stiff one could be slow."""
-        limit: Scalar = available
-        if self._integrated:
-            level = here.position[factor.axis] ** 2
-            mass = 4 * (factor.inflow + 2 * level / available) / factor.xi_squared
-            is_cheap = mass <= minimum(factor.kappa * available, _MOST_MASS)
-            limit = where(is_cheap, available, _LONGEST_DECAY / maximum(factor.kappa, 1e-300))
-        return minimum(limit, 1 / maximum(-factor.kappa, 1e-300))
+        kappas = [factor.kappa for factor in roots.factors]
+        duration = minimum(available, 1 / maximum(-smallest(kappas), 1e-300))
+        if not self._integrated:
+            return duration
+        are_cheap = []
+        for axis, inflow, kappa, xi_squared in roots.factors:
+            mass = 4 * (inflow + 2 * here.position[axis] ** 2 / duration) / xi_squared
+            is_light = mass <= minimum(kappa * duration, _MOST_MASS)
+            are_cheap.append(apply("or", kappa * duration <= _LONGEST_DECAY, is_light))
+        return where(every(are_cheap), duration, _LONGEST_DECAY / maximum(largest(kappas), 1e-300))
 
     def _is_elliptic(self, here: Here) -> Scalar:
         """False at a correlation of 1 or -1, to rounding, which no ball could follow."""

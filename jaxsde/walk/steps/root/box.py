@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from jaxsde.symbolic.arrays import exp, maximum, minimum, sqrt, total, zeros
+from jaxsde.symbolic.arrays import exp, largest, maximum, sqrt, total, zeros
 from jaxsde.symbolic.graph import Scalar
-from jaxsde.walk.structure.roots import Affine, Roots
+from jaxsde.walk.structure.roots import Roots
 
 ESCAPE = 2.0**-55
 
@@ -17,25 +17,29 @@ def leap_box(
     """Lower and upper bounds. Each of the 2d sides is crossed with probability exp(-rarity)."""
     rarity = math.log(2 * len(position) / escape)
     lower, upper = zeros(len(position)), zeros(len(position))
+    usual, rare = [], []  # a factor's root is at most their sum
     for factor in roots.factors:
-        y, growth = position[factor.axis], -factor.kappa * duration / 2
-        reach = sqrt(rarity / 2 * factor.xi_squared * duration)
-        top = sqrt(y * y + factor.inflow * duration) + reach
-        upper[factor.axis] = top * exp(maximum(growth, 0.0))
-        lower[factor.axis] = maximum(y * exp(minimum(growth, 0.0)) - reach, 0.0)
-    levels = [(lower[f.axis] ** 2, upper[f.axis] ** 2) for f in roots.factors]
+        y, reach = position[factor.axis], sqrt(rarity / 2 * factor.xi_squared * duration)
+        growth = exp(maximum(-factor.kappa / 2, 0.0) * duration)
+        usual.append(growth * sqrt(y * y + factor.inflow * duration))
+        rare.append(growth * reach)
+        upper[factor.axis] = usual[-1] + rare[-1]
+        decay = exp(-maximum(factor.kappa / 2, 0.0) * duration)
+        lower[factor.axis] = maximum(y * decay - reach, 0.0)
+    levels = [(lower[factor.axis] ** 2, upper[factor.axis] ** 2) for factor in roots.factors]
 
-    def extreme(rate: Affine, sign: float) -> Scalar:
-        """The most that sign times the rate can be, or 0 if that is more."""
-        parts = [
-            maximum(sign * slope * least, sign * slope * most)
-            for slope, (least, most) in zip(rate.slopes, levels, strict=True)
-        ]
-        return maximum(sign * rate.constant + total(parts), 0.0)
-
-    for other in roots.others:
-        reach = sqrt(2 * rarity * extreme(other.variance, 1.0) * duration)
+    for axis, drift, variance, _ in roots.others:
+        loadings = [sqrt(maximum(slope, 0.0)) for slope in variance.slopes]
+        rate = variance.constant + total(
+            [(a * y) ** 2 for a, y in zip(loadings, usual, strict=True)]
+        )
+        burst = largest([a * y for a, y in zip(loadings, rare, strict=True)])
+        reach = sqrt(2 * rarity * duration) * (sqrt(maximum(rate, 0.0)) + burst / 2)
         for side, sign in ((lower, -1.0), (upper, 1.0)):
-            travel = extreme(other.drift, sign) * duration + reach
-            side[other.axis] = position[other.axis] + sign * travel
+            pushes = [
+                maximum(sign * slope * least, sign * slope * most)
+                for slope, (least, most) in zip(drift.slopes, levels, strict=True)
+            ]
+            speed = maximum(sign * drift.constant + total(pushes), 0.0)
+            side[axis] = position[axis] + sign * (speed * duration + reach)
     return lower, upper
