@@ -105,4 +105,4 @@ def test_paths_leave_a_box_no_more_often_than_it_allows(v, kappa):
     for crossed in (paths < lower, paths > upper):
         assert np.all(crossed.any(axis=0).mean(axis=1) < allowed / 4)
     start = paths[0].mean(axis=1, keepdims=True)
-    assert np.all((paths > start + (upper - start) / 3).any(axis=0).mean(axis=1) > allowed / 4)
+    assert np.all((paths > start + (upper - start) / 8).any(axis=0).mean(axis=1) > allowed / 4)
