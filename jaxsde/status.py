@@ -31,6 +31,10 @@ class Status(enum.IntEnum):
     OVERFLOW = 11
     BAD_RATE = 12
     BAD_LANDING = 13
+    GRADIENT_KINK = 14
+    GRADIENT_VARIANCE = 15
+    GRADIENT_ABSORBED = 16
+    GRADIENT_UNDEFINED = 17
 
     @property
     def advice(self) -> str:
@@ -88,6 +92,25 @@ _ADVICE = {
     Status.BAD_LANDING: (
         "An event could not land from there. A landing must be finite, and a reset must land "
         "strictly inside its own domain, or it would happen for ever."
+    ),
+    Status.GRADIENT_KINK: (
+        "There is no unbiased gradient: the path met a kink or a jump in the coefficients, or a "
+        "place where the noise is singular. Smooth the model there, as jax.nn.softplus smooths "
+        "a maximum. The value alone is still available."
+    ),
+    Status.GRADIENT_VARIANCE: (
+        "The gradient would have infinite variance: a square-root noise has a Feller ratio, "
+        "2 kappa theta / xi^2, of at most 1.25. A square-root model still has gradients in the "
+        "numbers that its variance does not depend on; pass x0 as a list, to move just one entry."
+    ),
+    Status.GRADIENT_ABSORBED: (
+        "There is no unbiased gradient: the path was absorbed where its noise vanishes. The value "
+        "alone is still available."
+    ),
+    Status.GRADIENT_UNDEFINED: (
+        "A derivative is NaN or infinite there, or the gradient is in a start at which the noise "
+        "vanishes. Move x0 and args off the edge of the model's domain, or hold them with "
+        "jax.lax.stop_gradient."
     ),
 }
 

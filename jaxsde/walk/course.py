@@ -1,6 +1,7 @@
 """The parts of one walk, and what every kind of step must respect and do."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxsde.walk.goals.resets import Resets
 from jaxsde.walk.state import Leg, Walker, time_scale
 from jaxsde.walk.steps import Opening, Taken
 from jaxsde.walk.steps.choice import Steps
+from jaxsde.walk.structure.model import Model
 
 
 class Offer(NamedTuple):
@@ -26,7 +28,7 @@ class Offer(NamedTuple):
 
 
 class Course:
-    def __init__(self, steps: Steps, make_goal: type[Goal]) -> None:
+    def __init__(self, steps: Steps, make_goal: Callable[[Model], Goal]) -> None:
         self.model = model = steps.model
         self.leap, self.ball = steps.leap, steps.ball
         self.goal, self.resets, self.jumps = make_goal(model), Resets(model), Jumps(model)

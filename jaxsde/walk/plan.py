@@ -1,5 +1,6 @@
 """Lay one model's walk out as a job for the lanes."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -43,6 +44,7 @@ class Options(NamedTuple):
     flatten: bool = True
     shortcuts: bool = True
     max_events: int = 0
+    course: Callable[[Model, bool], Course] | None = None  # picks the steps and the goal itself
 
 
 class Record(NamedTuple):
@@ -99,8 +101,11 @@ def make_plan(sources: Sources, form: NormalForm, x0: Any, options: Options) -> 
         if not stated.facts.answers or stated.facts_of(form, x0).agree_with(stated.facts.answers):
             return plan
     model = Model(Stated(sources, form, x0), options.flatten)
-    steps = find_steps(model, options.shortcuts, options.goal)
-    plan = _lay_out(Course(steps, options.goal), sources, options)
+    if options.course:
+        course = options.course(model, options.shortcuts)
+    else:
+        course = Course(find_steps(model, options.shortcuts, options.goal), options.goal)
+    plan = _lay_out(course, sources, options)
     plans[:] = [plan, *plans[: _MOST_VARIANTS - 1]]
     return plan
 
