@@ -1,4 +1,4 @@
-"""Prove on the jaxpr, with arrays kept whole, that the drift is affine and the noise constant.
+"""Prove on the jaxpr, with arrays kept whole, that a function is affine in x.
 
 Each value is constant, affine in x, affine in the time, or anything else. For one that is affine
 in x we know which coordinate each entry reads, if only one, and so whether A is diagonal.
@@ -56,22 +56,24 @@ _AFFINE_IN: dict[str, slice] = {
 }
 
 
-class Linearity(NamedTuple):
-    is_diagonal: bool  # A is
+class Affinity(NamedTuple):
+    is_constant: bool
+    is_diagonal: bool  # entry i reads no coordinate but the ith
     largest: int  # the size of the largest value that depends on x
     switches: list[Any]  # variables of the jaxpr
 
 
-def prove_linear(jaxpr: Any) -> Linearity | None:
-    """For a jaxpr from (*parameters, t, x) to (drift, noise)."""
-    size = jaxpr.invars[-1].aval.size
-    reading = _Reading(jaxpr)
-    inputs = [*[CONSTANT] * (len(jaxpr.invars) - 2), CLOCK, np.arange(size)]
-    drift, noise = reading.run(jaxpr, inputs)
-    if drift is OTHER or drift is CLOCK or noise is not CONSTANT:
+def prove_affine(jaxpr: Any) -> Affinity | None:
+    """For a jaxpr from (*parameters, t, x) to one array."""
+    coordinates, reading = np.arange(jaxpr.invars[-1].aval.size), _Reading(jaxpr)
+    (kind,) = reading.run(jaxpr, [*[CONSTANT] * (len(jaxpr.invars) - 2), CLOCK, coordinates])
+    if kind is OTHER or kind is CLOCK:
         return None
-    is_diagonal = drift is CONSTANT or np.all((drift == np.arange(size)) | (drift == _NONE))
-    return Linearity(bool(is_diagonal), max(reading.largest, size), reading.switches)
+    is_diagonal = kind is CONSTANT or (
+        kind.shape == coordinates.shape and bool(np.all((kind == coordinates) | (kind == _NONE)))
+    )
+    largest = max(reading.largest, len(coordinates))
+    return Affinity(kind is CONSTANT, is_diagonal, largest, reading.switches)
 
 
 class _Reading:

@@ -85,13 +85,13 @@ def test_each_distinct_leg_is_found_once_and_remembered_for_its_own_numbers(monk
 
 @pytest.mark.slow
 def test_the_pure_map_has_the_gradient_of_a_singular_law(x64):
-    model, (leaves, _) = find_linear_model(
+    model, (leaves, captured) = find_linear_model(
         normal_form(jaxsde.SDE(drift, diffusion, (MATRIX, NOISE)), (3,))
     )
     z = np.sqrt(3) * np.hstack([np.eye(3), -np.eye(3)])[None]  # has a normal's first two moments
 
     def mean_square(matrix, noise, x0):
-        return (model.values(([matrix, noise], []), x0, np.ones(1), z) ** 2).sum(1).mean()
+        return (model.values(([matrix, noise], captured), x0, np.ones(1), z) ** 2).sum(1).mean()
 
     def exact(matrix, noise, x0):
         mean, covariance = mean_and_covariance(matrix, np.zeros(3), noise, x0, 1.0)

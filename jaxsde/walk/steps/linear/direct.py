@@ -88,7 +88,8 @@ def _in_trace(request: Request, model: LinearModel, numbers: Any) -> Outcome:
     first, key = jnp.asarray(request.first).astype(jnp.int64), jax.random.key_data(request.key)
     inputs = jax.tree.map(_held, (known, request.x0, key, first))
     chunks = -(-request.count // _width(request, model))
-    return _report(request, *_all_chunks(inputs, model, request.count, chunks, request.dtype), jnp)
+    whole, leg_status = _all_chunks(inputs, model, request.count, chunks, request.dtype)
+    return _report(request, whole, leg_status, jnp)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))

@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,36 +20,40 @@ from jaxsde.sde import NormalForm
 from jaxsde.symbolic import Trace, reals, reused
 from jaxsde.walk.steps.linear.transition import Transition, transition
 from jaxsde.walk.structure.linear import System
-from jaxsde.walk.structure.linear_arrays import prove_linear
+from jaxsde.walk.structure.linear_arrays import prove_affine
 from jaxsde.walk.structure.sources import MAX_DIMENSION
+from jaxsde.walk.structure.traced import trace_coefficients
 
 MAX_COUPLED_DIMENSION = 2048  # the work grows as the cube
 
 _MOST_TANGENTS = 2**22  # numbers held at once while the drift is differentiated
 
 
+class Numbers(NamedTuple):
+    leaves: Sequence[Any]  # of the normal form
+    captured: Sequence[Sequence[Any]]  # traced values that the drift, and the noise, close over
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearModel:
-    """A model that is proved linear in the user's own coordinates.
+    """A model that is proved linear in the user's own coordinates."""
 
-    `numbers` are the leaves of its normal form, and the traced values that it closes over.
-    """
-
-    trace: Trace
+    traces: tuple[Trace, Trace]  # with constant noise, Stratonovich's drift is Itô's
     is_uncoupled: bool  # A and B are diagonal
     columns_at_once: int
-    switches: Trace | None  # all that it reads of the time, if anything
+    switches: tuple[tuple[int, Trace], ...]  # all that the drift (0) or noise (1) reads of the time
 
-    def system(self, numbers: tuple[Sequence[Any], Sequence[Any]], time: Any = 0.0) -> System:
-        def coefficients(x: jax.Array) -> Any:
-            return self.trace.evaluate(*numbers, jnp.float64(time), x)
+    def system(self, numbers: Any, time: Any = 0.0) -> System:
+        leaves, captured = numbers
+        origin = jnp.zeros(self.traces[0].shapes.shape)
 
-        origin = jnp.zeros(self.trace.shapes[0].shape)
+        def evaluate(part: int, x: jax.Array) -> jax.Array:
+            return self.traces[part].evaluate(leaves, captured[part], jnp.float64(time), x)
 
         def column(direction: jax.Array) -> jax.Array:
-            return jax.jvp(lambda x: coefficients(x)[0], (origin,), (direction,))[1]
+            return jax.jvp(functools.partial(evaluate, 0), (origin,), (direction,))[1]
 
-        offset, noise = coefficients(origin)
+        offset, noise = evaluate(0, origin), evaluate(1, origin)
         if self.is_uncoupled:
             return System(column(jnp.ones_like(origin)), offset, noise)
         matrix = lax.map(column, jnp.eye(len(origin)), batch_size=self.columns_at_once).T
@@ -62,11 +66,12 @@ class LinearModel:
     @functools.partial(jax.jit, static_argnums=0)
     def positions(self, numbers: Any, times: jax.Array) -> jax.Array:
         """How the switches stand, with a row for each time."""
-        trace: Any = self.switches
+        leaves, captured = numbers
 
-        def row(time: jax.Array) -> jax.Array:
-            parts = trace.evaluate(*numbers, time, jnp.zeros(self.trace.shapes[0].shape))
-            return jnp.concatenate([part.astype(jnp.float64).ravel() for part in parts])
+        def row(t: jax.Array) -> jax.Array:
+            x = jnp.zeros(self.traces[0].shapes.shape)
+            parts = [trace.evaluate(leaves, captured[i], t, x) for i, trace in self.switches]
+            return jnp.concatenate([v.astype(jnp.float64).ravel() for v in jax.tree.leaves(parts)])
 
         return jax.vmap(row)(times)
 
@@ -79,47 +84,58 @@ class LinearModel:
         return along_legs(laws, jnp.arange(len(z)), x0, lambda leg: z[leg])
 
 
-def find_linear_model(form: NormalForm, may_switch: bool = False) -> tuple[LinearModel, Any] | None:
+def find_linear_model(
+    form: NormalForm, may_switch: bool = False
+) -> tuple[LinearModel, Numbers] | None:
     """The model and its present numbers, if it is linear and constant in time.
 
     With `may_switch`, a model that is too large for the walk may also be a step function of time.
     """
     if form.events:
         return None
-    point = reals(), reals(form.dimension)
     if jax.sharding.get_abstract_mesh().manual_axes and is_traced(form):
         # Under shard_map, only a value that is closed over keeps the axes that it varies along.
-        trace, leaves = Trace(lambda _, t, x: _coefficients(form, t, x), (), *point), []
+        traces, leaves = (
+            tuple(_closed_over(f, form.dimension) for f in (form.stated_drift, form.noise)),
+            [],
+        )
     else:
-        trace, leaves = Trace(_coefficients, form, *point), jax.tree.leaves(form)
-    model = _proved(trace)
+        traces, leaves = trace_coefficients(form), jax.tree.leaves(form)
+    model = _proved(traces)
     if model is None or (model.switches and not may_switch):
         return None
-    return model, (leaves, trace.captured)
+    return model, Numbers(leaves, [trace.captured for trace in traces])
 
 
-def _coefficients(form: NormalForm, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    # With constant noise, Stratonovich's drift is Itô's.
-    return form.stated_drift(t, x), form.noise(t, x)
+def _closed_over(function: Callable[..., Any], size: int) -> Trace:
+    return Trace(lambda _, t, x: function(t, x), (), reals(), reals(size))
 
 
 @reused
-def _proved(trace: Trace) -> LinearModel | None:
-    proof, (drift, noise) = prove_linear(trace.jaxpr), trace.shapes
-    if proof is None:
+def _proved(traces: tuple[Trace, Trace]) -> LinearModel | None:
+    drift, noise = (prove_affine(trace.jaxpr) for trace in traces)
+    if drift is None or noise is None or not noise.is_constant:
         return None
-    is_uncoupled = proof.is_diagonal and noise.ndim == 1
-    if not is_uncoupled and drift.size > MAX_COUPLED_DIMENSION:
+    size = traces[0].shapes.size
+    is_uncoupled = drift.is_diagonal and traces[1].shapes.ndim == 1
+    if not is_uncoupled and size > MAX_COUPLED_DIMENSION:
         return None
-    switches = None
-    if proof.switches:
-        if is_uncoupled or drift.size <= MAX_DIMENSION:  # the walk finds the breaks by itself
-            return None
-        switches = copy.copy(trace)
-        switches.jaxpr = trace.jaxpr.replace(outvars=proof.switches)
-        switches.shapes = [0] * len(proof.switches)
-    at_once = min(max(_MOST_TANGENTS // proof.largest, 1), drift.size)
-    return LinearModel(trace, is_uncoupled, at_once, switches)
+    switches = tuple(
+        (part, _with_results(traces[part], proof.switches))
+        for part, proof in enumerate((drift, noise))
+        if proof.switches
+    )
+    if switches and (is_uncoupled or size <= MAX_DIMENSION):  # the walk finds the breaks itself
+        return None
+    at_once = min(max(_MOST_TANGENTS // drift.largest, 1), size)
+    return LinearModel(traces, is_uncoupled, at_once, switches)
+
+
+def _with_results(trace: Trace, variables: list[Any]) -> Trace:
+    other = copy.copy(trace)
+    other.jaxpr = trace.jaxpr.replace(outvars=variables)
+    other.shapes = [variable.aval for variable in variables]
+    return other
 
 
 def normals(keys: Any, counter: Any, count: int, one: Any = 1.0) -> jax.Array:
