@@ -83,6 +83,9 @@ class Expansion(Pass):
                 return self._power(*node.inputs)
             case "abs":
                 return _choice(self._signs(inputs[0])[0], inputs[0], _difference({}, *inputs))
+            case "sign":
+                above, below = self._signs(inputs[0])
+                return self.leaf(where(above, 1.0, 0.0) - where(below, 1.0, 0.0))
             case "max" | "min":
                 above, below = self._signs(_difference(*inputs))
                 return _choice(above if node.operation == "max" else below, *inputs)
@@ -156,7 +159,8 @@ class Expansion(Pass):
 
     def require_no_jump(self, value: Scalar) -> None:
         """Where factors are zero the value must be its limit, or the path could stick there."""
-        if not any(node.is_logical and self.enters(node) for node in ancestors([value])):
+        switches = [x for x in ancestors([value]) if x.is_logical or x.operation == "sign"]
+        if not any(map(self.enters, switches)):
             return
         involved = [y for y in self.positive if mask_of(value) & y.mask]
         if len(involved) > _MOST_SWITCHED:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsde.intervals.box import Box
 from jaxsde.symbolic.arrays import each, every, is_finite, where
 from jaxsde.symbolic.graph import Scalar, apply, is_node, is_zero, mask_of
 from jaxsde.walk.structure.model import Model
@@ -26,6 +27,7 @@ from jaxsde.walk.structure.root_algebra import (
 )
 
 _NO_INFLOW = 2.0**-50  # of xi^2: the rounding that Itô's formula leaves in b
+_EVER = 1e300
 
 Read = Callable[[Scalar], Scalar]
 
@@ -68,6 +70,7 @@ class Roots:
     noise: np.ndarray  # the model's, multiplied out
     divides: bool  # it has a factor in a denominator
     holds: Scalar  # the conditions on numbers
+    always_holds: bool  # for every draw of this call, at all times
     steady: tuple[Scalar, ...]  # all of this that depends on time
     description: str
 
@@ -88,7 +91,7 @@ def find_roots(model: Model) -> Roots | None:
         return None
 
 
-def is_known(model: Model, condition: Scalar) -> bool | None:
+def _is_known(model: Model, condition: Scalar) -> bool | None:
     """The condition's value, if it is the same for every draw of this call and at all times."""
     if not is_node(condition):
         return bool(condition)
@@ -118,7 +121,7 @@ class _Proof:
             self._affine(self._covariance(i, j))
 
         conditions = [*expand.conditions, *map(is_finite, self.coefficients)]
-        if is_known(model, every([x for x in conditions if not mask_of(x)])) is False:
+        if _is_known(model, every([x for x in conditions if not mask_of(x)])) is False:
             raise Unproved
         numbers = dict.fromkeys([*self.coefficients, *expand.tested])
         steady = tuple(x for x in numbers if mask_of(x) & model.time.mask)
@@ -126,7 +129,9 @@ class _Proof:
             raise Unproved
         divides = any(power < 0 for terms in self.noise.flat for key in terms for _, power in key)
         noise = each(build, self.noise)
-        return Roots(factors, others, noise, divides, every(conditions), steady, self._said(rest))
+        holds = every(conditions)
+        always = _is_known(model, Box([(model.time, -_EVER, _EVER)])(holds).lower) is True
+        return Roots(factors, others, noise, divides, holds, always, steady, self._said(rest))
 
     def _factor(self, i: int) -> Factor:
         """By Itô's formula, v = y^2 has the drift 2 y (drift of y) + (variance of y)."""

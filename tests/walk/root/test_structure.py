@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxsde import SDE, models
+from tests.walk.lanes import Bench
 from tests.walk.root.leaps import Leaper
 
 ARGS = {"r": 0.05, "kappa": 2.0, "theta": 0.09, "xi": 0.8, "rho": -0.6}
@@ -15,6 +16,7 @@ ROOTS = {
     "clip": lambda v: jnp.sqrt(jnp.clip(v, 0)),
     "abs": lambda v: jnp.sqrt(jnp.abs(v)),
     "where": lambda v: jnp.where(v > 0, jnp.sqrt(v), 0.0),
+    "signed": lambda v: jnp.sign(v) * jnp.sqrt(jnp.abs(v)),
     "safe": lambda v: jnp.where(v > 0, jnp.sqrt(jnp.where(v > 0, v, 1.0)), 0.0),
 }
 
@@ -91,6 +93,7 @@ OUTSIDE = {
     "a noise that steps": one(lambda t, v: 1 - v, lambda t, v: jnp.sqrt(v) * (1 + jnp.floor(v))),
     "a capped drift": one(lambda t, v: 1 - jnp.minimum(v, 5)),
     "a drift that stops at zero": one(lambda t, v: jnp.where(v > 0, 0.1 - v, 0.0)),
+    "a sign in the drift": one(lambda t, v: 0.1 * jnp.sign(v) - v),
     "a drift through zero": one(lambda t, v: -0.1 - v),
     "a floor on the variance": one(lambda t, v: 1 - v, lambda t, v: jnp.maximum(v, 1e-8) ** 0.5),
     "another power": one(lambda t, v: 1 - v, lambda t, v: v**0.6),
@@ -139,6 +142,16 @@ def test_coefficients_that_step_in_time_are_read_now_and_handed_over():
         for t in (1.0, 3.0)
     )
     assert np.any(before != after)
+
+
+def test_no_ball_is_needed_only_if_the_conditions_hold_at_all_times():
+    def leap(later):
+        sde, x0 = one(lambda t, v: jnp.where(t < 2, 1.0, later) - v)
+        bench = Bench(sde, x0)
+        assert (bench.course.ball is None) == bench.course.leap.is_always_taken
+        return bench.course.leap
+
+    assert leap(2.0).is_always_taken and not leap(-1.0).is_always_taken
 
 
 def test_in_boxes_a_ball_is_preferred_far_from_zero_if_there_is_one():

@@ -21,13 +21,14 @@ from jaxsde.symbolic.arrays import (
     smallest,
     sqrt,
     where,
+    zeros,
 )
 from jaxsde.symbolic.graph import Scalar, apply, is_zero
 from jaxsde.walk.steps import Here
 from jaxsde.walk.steps.root.box import leap_box
 from jaxsde.walk.steps.root.transition import End, Start, draw_factors
 from jaxsde.walk.structure.model import Model
-from jaxsde.walk.structure.roots import Roots, find_roots, is_known
+from jaxsde.walk.structure.roots import Roots, find_roots
 
 BALL_LEVEL = 300.0  # above this 8 v / (xi^2 T), balls cross a leap's box sooner than it does
 _LONGEST_DECAY = 6.0  # kappa T, so that g is below 1
@@ -49,7 +50,7 @@ class RootLeap:
         self.model, self.roots, self.in_boxes = model, roots, in_boxes
         self.steady = roots.steady
         self.description = roots.description
-        self.is_always_taken = not in_boxes and is_known(model, roots.holds) is True
+        self.is_always_taken = not in_boxes and roots.always_holds
         uses = [x for other in roots.others for x in (*other.drift.slopes, *other.variance.slopes)]
         self._integrated = not all(map(is_zero, uses))
         self._width = len(End._fields) if self._integrated else 1
@@ -90,7 +91,7 @@ class RootLeap:
         noisy = [i for i, row in enumerate(self.roots.noise) if not all(map(is_zero, row))]
         if len(noisy) > _LARGEST_CHECKED:
             return False
-        noise = self.model.at(here.time, np.ones(len(here.position)).tolist(), self.roots.noise)
+        noise = self.model.at(here.time, zeros(len(here.position)) + 1.0, self.roots.noise)
         covariance = matmul(noise[noisy], noise[noisy].T)
         pivots = zip(np.diag(cholesky(covariance)), np.diag(covariance), strict=True)
         return every([pivot * pivot > 2.0**-40 * variance for pivot, variance in pivots])
@@ -141,7 +142,7 @@ class RootLeap:
         The model's own noise matrix there is a root of it, singular or not.
         """
         if not self._normals:
-            return np.zeros(len(typical)).astype(object)
+            return zeros(len(typical))
         noise = self.model.at(time, typical, self.roots.noise)
         free = normals
         for factor in roots.factors:
