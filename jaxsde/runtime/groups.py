@@ -79,10 +79,10 @@ class Grouped:
             return Program(self._parameters, inputs, [*outputs, *more])
 
         def interlude(old: Interlude) -> Interlude:
-            settle, write = rewrite(old.settle), old.write and rewrite(old.write)
+            new = old._replace(settle=rewrite(old.settle), write=old.write and rewrite(old.write))
             if any(self._is_own_extra):
-                return Interlude(rewrite(old.ask, group), self._by_lane(old.run), settle, write)
-            return Interlude(rewrite(old.ask), old.run, settle, write)
+                return new._replace(ask=rewrite(old.ask, group), run=self._by_lane(old.run))
+            return new._replace(ask=rewrite(old.ask))
 
         zeros = Program(self._parameters, [], [0.0] * self._start_rows)
         return dataclasses.replace(

@@ -1,6 +1,5 @@
 """The host loop: runs pools of lanes in short slices, on every core or device, until done."""
 
-import concurrent.futures
 import dataclasses
 import functools
 import math
@@ -11,9 +10,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
 from jaxsde.runtime import lanes
+from jaxsde.runtime.compiling import SHARED, SPREAD, compiled, in_threads, on_each_device
 from jaxsde.runtime.job import IDLE, RUNNING, STAGE_OVER, WAITING, Inputs, Job, signature
 from jaxsde.runtime.lanes import FEW_LANES
 from jaxsde.runtime.pool import Pool, open_pool, words
@@ -22,8 +22,6 @@ SLICE_SECONDS = 0.1  # how long a device runs before the host looks in
 GRACE_SECONDS = 1.0  # after a failure, to see how widespread it is
 _USUAL_CHUNK, _LARGEST_CHUNK = 2**18, 2**22  # in numbers
 _FOLLOWED_ROUNDS = 2048
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # XLA's default leaves half of AVX-512 idle
-_SPREAD, _SHARED = PartitionSpec("devices"), PartitionSpec()
 
 
 def lane_count(job: Job, count: int, platform: str) -> int:
@@ -43,38 +41,6 @@ def _capacity(lanes: int, numbers_per_item: int) -> int:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _in_threads(tasks: Sequence[Callable[[], Any]], poll: Callable[[], Any] = lambda: None) -> Any:
-    """Run tasks off the main thread, which stays free to report progress and hear Ctrl-C."""
-    executor = concurrent.futures.ThreadPoolExecutor(len(tasks))
-    try:
-        futures = [executor.submit(task) for task in tasks]
-        while True:
-            done, waiting = concurrent.futures.wait(futures, SLICE_SECONDS, "FIRST_EXCEPTION")
-            poll()
-            results = [future.result() for future in done]
-            if not waiting:
-                return results
-    finally:
-        executor.shutdown(wait=False)
-
-
-def _compiled(job: Job, key: Any, lower: Callable[[], Any]) -> Any:
-    if key not in job.compiled:
-        (job.compiled[key],) = _in_threads([functools.partial(lower().compile, _OPTIONS)])
-    return job.compiled[key]
-
-
-def _sharded_advance(job: Job, mesh: Mesh) -> Any:
-    def on_device(inputs: Inputs, pools: Pool, rounds: jax.Array) -> Pool:
-        pool = lanes.advance(job, inputs, jax.tree.map(lambda leaf: leaf[0], pools), rounds)
-        return jax.tree.map(lambda leaf: leaf[None], pool)
-
-    specs = (_SHARED, _SPREAD, _SHARED)
-    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SPREAD, check_vma=False)
-    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-    return jax.jit(mapped, in_shardings=shardings, out_shardings=shardings[1], donate_argnums=1)
 
 
 @dataclasses.dataclass
@@ -98,10 +64,10 @@ class HostRun:
         self.capacity = _capacity(self.lanes, math.prod(self.shape))
         self.lanes = min(self.lanes, 2 ** int(math.log2(self.capacity)))
         self.mesh = Mesh(np.array(devices), ("devices",))
-        self.shared = jax.device_put(self.inputs, NamedSharding(self.mesh, _SHARED))
-        self.advance = _compiled(
-            self.job, (devices, signature(self.inputs), self.lanes, self.capacity), self._lower
-        )
+        self.shared = jax.device_put(self.inputs, NamedSharding(self.mesh, SHARED))
+        self.layout = (devices, signature(self.inputs), self.lanes, self.capacity)
+        advance = functools.partial(lanes.advance, self.job)
+        self.advance = self._compiled("advance", advance, np.int32(0))
         # One CPU device uses one core per call, so each core gets a thread that calls it.
         threads = cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
         threads = min(threads, -(-self.count // self.lanes))
@@ -113,15 +79,17 @@ class HostRun:
         self.ended, self.reported, self.deadline = [0] * threads, 0, math.inf
         self.has_ended = np.zeros(self.count, bool)
         try:
-            _in_threads([functools.partial(self._work, i) for i in range(threads)], self._poll)
+            in_threads([functools.partial(self._work, i) for i in range(threads)], self._poll)
         finally:
             self.deadline = -math.inf  # also stops the workers after Ctrl-C
         return self.has_ended
 
-    def _lower(self) -> Any:
-        empty = self._open([(0, 0)] * self.mesh.size)
-        with jax.set_mesh(self.mesh):  # in place of any mesh of the user's
-            return _sharded_advance(self.job, self.mesh).lower(self.shared, empty, np.int32(0))
+    def _compiled(self, name: Any, function: Callable[..., Pool], *more: Any) -> Any:
+        def lower() -> Any:
+            empty = self._open([(0, 0)] * self.mesh.size)
+            return on_each_device(function, self.mesh, self.shared, empty, *more)
+
+        return compiled(self.job, (name, self.layout), lower)
 
     def _poll(self) -> None:
         ended = sum(self.ended)
@@ -141,14 +109,21 @@ class HostRun:
             for start, end in spans
         ]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *pools)
-        return jax.device_put(stacked, NamedSharding(self.mesh, _SPREAD))
+        return jax.device_put(stacked, NamedSharding(self.mesh, SPREAD))
 
     def _mark_ended(self, spans: list[tuple[int, int]], pools: Pool) -> None:
         """An item has ended if it was started, and no lane holds it still."""
-        seen = jax.device_get((pools.started, pools.item, pools.state[0]))
-        for (start, _), started, item, halt in zip(spans, *seen, strict=True):
+        seen = jax.device_get((pools.started, pools.item, pools.state))
+        for (start, _), started, item, (halt, *_) in zip(spans, *seen, strict=True):
             self.has_ended[start : start + started] = True
             self.has_ended[start + item[halt != IDLE]] = False
+
+    def _serve_rare(self, pools: Pool) -> Pool:
+        for index, interlude in enumerate(self.job.interludes):
+            if interlude.is_rare and np.any(np.array(pools.state)[:, 0] == WAITING + index):
+                serve = functools.partial(lanes.serve_rare, self.job, index)
+                pools = self._compiled(index, serve)(self.shared, pools)
+        return pools
 
     def _work(self, worker: int) -> None:
         rounds = 64.0
@@ -159,11 +134,13 @@ class HostRun:
                 while self.ended[worker] < target and time.monotonic() < self.deadline:
                     began = time.monotonic()
                     pools = self.advance(self.shared, pools, np.int32(rounds))
-                    ended, failed = jax.device_get((pools.ended, pools.failed))
+                    ended, failed, done = jax.device_get((pools.ended, pools.failed, pools.rounds))
                     now = time.monotonic()
                     self.ended[worker] = before + int(ended.sum())
-                    if self.ended[worker] < target:
+                    if done.max() >= int(rounds):
                         rounds = max(1, rounds * min(8, SLICE_SECONDS / (now - began + 1e-9)))
+                    if self.ended[worker] < target:
+                        pools = self._serve_rare(pools)
                     if self.stop_at_failure and failed.any():
                         self.deadline = min(self.deadline, now + GRACE_SECONDS)
                 chunks = np.asarray(pools.records).reshape(len(spans), self.capacity, *self.shape)
@@ -187,11 +164,11 @@ def follow(
     pool = open_pool(job, inputs, words(first), count, FEW_LANES, FEW_LANES * bool(job.log))
     function = functools.partial(lanes.follow, job, rounds=_FOLLOWED_ROUNDS)
     key = ("follow", signature(inputs))
-    step = _compiled(job, key, lambda: jax.jit(function).lower(inputs, pool))
+    step = compiled(job, key, lambda: jax.jit(function).lower(inputs, pool))
     while True:
         pool, reports = step(inputs, pool)
         yield np.asarray(reports).transpose(0, 2, 1)[:, :count]
-        halt, stage = jax.device_get((pool.state[0], pool.stage))
+        (halt, *_), stage = jax.device_get((pool.state, pool.stage))
         goes_on = (halt == STAGE_OVER) & (stage < inputs.stage_count - 1)
         if not np.any((halt == RUNNING) | (halt >= WAITING) | goes_on):
             break

@@ -52,7 +52,7 @@ def serve(
         answers = interlude.run(tuple(keys), list(given), active, inputs.extra)
         return [jnp.broadcast_to(x, active.shape).astype(jnp.float64) for x in answers]
 
-    if call_width(len(waits)) == len(waits):
+    if interlude.is_rare or call_width(len(waits)) == len(waits):
         answers, served = run(keys, given, waits), waits
     else:
         count = len(interlude.settle.inputs) - len(state) - len(stage)

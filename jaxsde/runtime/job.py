@@ -29,6 +29,7 @@ class Interlude(NamedTuple):
     run: Callable[..., Any]
     settle: Program  # (state, stage, answers) -> state, with a new halt signal
     write: Program | None = None  # the same inputs -> [slot, value, slot, value, ...] for the log
+    is_rare: bool = False  # most runs never ask, so the host compiles it only when one does
 
 
 class Groups(NamedTuple):

@@ -47,40 +47,56 @@ def _serve(
 
 
 def advance(job: Job, inputs: Inputs, pool: Pool, rounds: Any = None) -> Pool:
-    """Step every lane `rounds` times, or until all items have ended."""
+    """Step every lane `rounds` times, or until all items have ended.
+
+    A time slice, which has `rounds`, also ends when a rare interlude is due: see `serve_rare`.
+    """
     inputs = jax.tree.map(jnp.asarray, inputs)
     # Inside a user's shard_map, what a loop carries must vary over the axes that its inputs do.
     tie = jnp.any(jnp.stack([jnp.any(x != x) for x in jax.tree.leaves((inputs, pool.first))]))
-    start = jax.tree.map(lambda x: jnp.where(tie, x, x), (pool, np.int32(0)))
+    start = jax.tree.map(lambda x: jnp.where(tie, x, x), pool._replace(rounds=np.int32(0)))
+    left_out = [i for i, x in enumerate(job.interludes) if x.is_rare and rounds is not None]
 
     def in_time(done: Any) -> Any:
         return True if rounds is None else done < rounds
 
-    def shift(carry: tuple[Pool, Any]) -> tuple[Pool, Any]:
-        pool = refill(inputs, carry[0])
+    def shift(pool: Pool) -> Pool:
+        pool = refill(inputs, pool)
         keys, stage = lane_inputs(inputs, pool)
         busy = how_many(pool.state[0] == RUNNING)
-        step = functools.partial(_step, job, inputs, keys, stage)
 
         def until_some_halt() -> Any:
+            state, step = pool.state, functools.partial(_step, job, inputs, keys, stage)
             # Collecting costs about a step, so wait for a sixteenth of the lanes.
             return lax.while_loop(
                 lambda now: (how_many(now[0][0] == RUNNING) * 16 > busy * 15) & in_time(now[1]),
-                lambda now: (step(_with(pool.state, now[0])), now[1] + 1),
-                ({i: pool.state[i] for i in job.stepping.changes}, carry[1]),
+                lambda now: (step(_with(state, now[0])), now[1] + 1),
+                ({i: state[i] for i in job.stepping.changes}, pool.rounds),
             )
 
         changed, done = as_one_function(until_some_halt)
         pool = pool._replace(state=_with(pool.state, changed))
-        for index in range(len(job.interludes)):
+        for index in (i for i in range(len(job.interludes)) if i not in left_out):
             calls = calls_due(pool.state[0], index)
             pool = _serve(job, index, inputs, keys, stage, pool, calls)
             done += calls * _ROUNDS_PER_CALL
-        return collect(job, inputs, pool, stage), done
+        return collect(job, inputs, pool._replace(rounds=done), stage)
 
-    return lax.while_loop(
-        lambda now: (now[0].ended < now[0].count) & in_time(now[1]), shift, start
-    )[0]
+    def goes_on(pool: Pool) -> jax.Array:
+        is_free = (pool.ended < pool.count) & in_time(pool.rounds)
+        for index in left_out:
+            is_free &= calls_due(pool.state[0], index) == 0
+        return is_free
+
+    return lax.while_loop(goes_on, shift, start)
+
+
+def serve_rare(job: Job, index: int, inputs: Inputs, pool: Pool) -> Pool:
+    """Serve every lane that waits for a rare interlude. The next slice collects those that halt."""
+    keys, stage = lane_inputs(inputs, pool)
+    served = serve(job, index, inputs, keys, stage, list(pool.state), None)
+    pool = write_log(job, inputs, pool, served.slots, served.values)
+    return pool._replace(state=jnp.stack(_with(pool.state, served.changed)))
 
 
 def follow(job: Job, inputs: Inputs, pool: Pool, rounds: int) -> tuple[Pool, jax.Array]:
@@ -91,6 +107,7 @@ def follow(job: Job, inputs: Inputs, pool: Pool, rounds: int) -> tuple[Pool, jax
     """
     pool = refill(inputs, next_stage(inputs, pool))
     keys, stage = lane_inputs(inputs, pool)
+    pool = pool._replace(state=list(pool.state))
 
     def step(state: Any) -> list[jax.Array]:
         return _with(state, _step(job, inputs, keys, stage, state))
@@ -111,6 +128,7 @@ def follow(job: Job, inputs: Inputs, pool: Pool, rounds: int) -> tuple[Pool, jax
         return pool, report(pool.state)
 
     if job.interludes:  # they may hold anything, and not everything compiles into one function
-        return lax.scan(step_or_serve, pool, length=rounds)
+        pool, reports = lax.scan(step_or_serve, pool, length=rounds)
+        return pool._replace(state=jnp.stack(pool.state)), reports
     state, reports = as_one_function(lambda: lax.scan(only_step, pool.state, length=rounds))
-    return pool._replace(state=state), reports
+    return pool._replace(state=jnp.stack(state)), reports

@@ -13,7 +13,7 @@ from jaxsde.runtime.variates import threefry
 
 
 class Pool(NamedTuple):
-    state: Any  # a list of lane vectors
+    state: Any  # (rows, lanes); between a refill and the next collection, a list of the rows
     item: Any  # per lane, counted from `first`
     stage: Any
     first: Any  # two uint32 words
@@ -21,16 +21,18 @@ class Pool(NamedTuple):
     started: Any
     ended: Any
     failed: Any
+    rounds: Any  # run in the present time slice
     records: Any  # (capacity * rows per item, width), NaN until written
 
 
 def open_pool(job: Job, inputs: Inputs, first: Any, count: Any, lanes: int, capacity: int) -> Pool:
     """A pool about to run `count <= capacity` items. It is built in NumPy: nothing compiles."""
-    state = [np.full(lanes, IDLE), *np.zeros((len(job.start.outputs) - 1, lanes))]
+    state = np.zeros((len(job.start.outputs), lanes))
+    state[0] = IDLE
     rows, width = job.record_shape(inputs.stage_count)
     records = np.broadcast_to(np.nan, (capacity * rows, width))
     places, zero = np.zeros(lanes, np.int32), np.int32(0)
-    return Pool(state, places, places, first, np.int32(count), zero, zero, zero, records)
+    return Pool(state, places, places, first, np.int32(count), zero, zero, zero, zero, records)
 
 
 def words(number: Any) -> Any:
@@ -62,15 +64,15 @@ def _own(vectors: Any, group: Any) -> Any:
     return vectors.at[group].get(mode="promise_in_bounds", wrap_negative_indices=False).T
 
 
-def lane_inputs(inputs: Inputs, pool: Pool) -> tuple[Any, list[jax.Array]]:
+def lane_inputs(inputs: Inputs, pool: Pool) -> tuple[Any, jax.Array]:
     """Each lane's key, and the rows that its programs read after the state."""
     number, group = _place(inputs, pool, pool.item)
     stages = inputs.stages
-    stage = list((stages[pool.stage] if stages.ndim == 2 else stages[group, pool.stage]).T)
+    stage = (stages[pool.stage] if stages.ndim == 2 else stages[group, pool.stage]).T
     if inputs.groups is None:
         return item_keys(inputs.key, pool.first, number), stage
     keys = item_keys(_own(inputs.key, group), _own(inputs.groups.first, group), number)
-    return keys, [*stage, *_own(inputs.groups.columns, group)]
+    return keys, jnp.concatenate([stage, _own(inputs.groups.columns, group)])
 
 
 def refill(inputs: Inputs, pool: Pool) -> Pool:
@@ -80,7 +82,7 @@ def refill(inputs: Inputs, pool: Pool) -> Pool:
     item = jnp.where(fresh, item, pool.item)
     start = _own(inputs.start, _place(inputs, pool, item)[1])
     return pool._replace(
-        state=[jnp.where(fresh, start[i], row) for i, row in enumerate(pool.state)],
+        state=jnp.where(fresh[None], start.reshape(len(start), -1), pool.state),
         item=item,
         stage=jnp.where(fresh, np.int32(0), pool.stage),
         started=pool.started + how_many(fresh),
@@ -89,7 +91,7 @@ def refill(inputs: Inputs, pool: Pool) -> Pool:
 
 def next_stage(inputs: Inputs, pool: Pool) -> Pool:
     goes_on = (pool.state[0] == STAGE_OVER) & (pool.stage < inputs.stage_count - 1)
-    state = [jnp.where(goes_on, RUNNING, pool.state[0]), *pool.state[1:]]
+    state = pool.state.at[0].set(jnp.where(goes_on, RUNNING, pool.state[0]))
     return pool._replace(state=state, stage=pool.stage + goes_on.astype(jnp.int32))
 
 
@@ -102,10 +104,10 @@ def collect(job: Job, inputs: Inputs, pool: Pool, stage: Any) -> Pool:
     rows = jnp.stack(job.report(inputs.report, [*pool.state, *stage], inputs.one), axis=1)
     place = pool.item * job.record_shape(inputs.stage_count)[0] + pool.stage
     place = jnp.where(_has_halted(pool), place, np.int32(len(pool.records)))
-    pool = next_stage(inputs, pool)
+    pool = next_stage(inputs, pool._replace(state=jnp.stack(pool.state)))
     ended = _has_halted(pool)
     return pool._replace(
-        state=[jnp.where(ended, IDLE, pool.state[0]), *pool.state[1:]],
+        state=pool.state.at[0].set(jnp.where(ended, IDLE, pool.state[0])),
         ended=pool.ended + how_many(ended),
         failed=pool.failed + how_many(ended & (pool.state[2] != 0)),
         records=pool.records.at[place].set(rows, mode="drop"),

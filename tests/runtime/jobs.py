@@ -26,7 +26,7 @@ def constant(keys, given, active, extra):
 
 
 @functools.cache
-def toy(steps_draw=True, log=0):
+def toy(steps_draw=True, log=0, is_rare=False):
     """Parameters: the chance to ask, the chance to fail, and the start. A stage is its length."""
     graph = Graph()
     parameters = chance, risk, start = [graph.parameter() for _ in range(3)]
@@ -50,6 +50,7 @@ def toy(steps_draw=True, log=0):
             scaled_uniform,
             Program(parameters, [*lane, answer], first),
             Program(parameters, [*lane, answer], [served - 1, steps + start]) if log else None,
+            is_rare,
         ),
         Interlude(
             Program(parameters, lane, [steps]),

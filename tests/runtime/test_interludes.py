@@ -17,6 +17,17 @@ def test_interludes_serve_each_item_as_if_it_ran_alone(chance, count):
     assert ended.all()
 
 
+def test_a_rare_interlude_compiles_only_when_asked_for():
+    job, sizes = toy(log=7, is_rare=True), []
+    for chance in (0.0, 0.02, 1.0):
+        records, log, _ = on_host(task(job, (chance, 0, 1), (3, 20), 1500))
+        expected, expected_log = by_hand((chance, 0, 1), (3, 20), np.arange(1500), log=7)
+        np.testing.assert_allclose(records, expected, rtol=1e-12)
+        np.testing.assert_array_equal(log, expected_log)
+        sizes.append(len(job.compiled))
+    assert sizes[0] < sizes[1] == sizes[2]
+
+
 def test_a_step_may_need_no_variates():
     records, *_ = on_host(task(toy(steps_draw=False), (1, 0, 1), (4,), 5))
     expected, _ = by_hand((1, 0, 1), (4,), np.arange(5), steps_draw=False)
