@@ -14,7 +14,6 @@ from jaxsde.sde.calls import COMPLEX_ADVICE, users_code
 from jaxsde.sde.slips import accepts
 
 MAX_OUTPUT_BYTES = 2**33
-_ANY_RANK = 64
 
 
 def is_traced(tree: Any) -> bool:
@@ -45,6 +44,16 @@ def draw_key(key: jax.Array, index: Any) -> jax.Array:
 
 def as_reals(name: str, value: Any, max_rank: int, infinite: bool = False) -> Any:
     """A finite float64 array. Concrete input stays in NumPy, so no digits are lost to float32."""
+    array = _reals(name, value, infinite)
+    if array.ndim > max_rank:
+        allowed = "a scalar or a vector" if max_rank else "a scalar"
+        raise ValueError(f"{name} must be {allowed}, not shape {array.shape}.")
+    if not array.size:
+        raise ValueError(f"{name} is empty.")
+    return array
+
+
+def _reals(name: str, value: Any, infinite: bool = False) -> Any:
     array: Any
     if is_traced(value):
         leaves, structure = jax.tree.flatten(value)
@@ -56,11 +65,6 @@ def as_reals(name: str, value: Any, max_rank: int, infinite: bool = False) -> An
         array = as_numpy(name, value)
         if np.isnan(array).any() or (np.isinf(array).any() and not infinite):
             raise ValueError(f"{name} must be finite, but has a NaN or an infinity: {array}.")
-    if array.ndim > max_rank:
-        allowed = "a scalar or a vector" if max_rank else "a scalar"
-        raise ValueError(f"{name} must be {allowed}, not shape {array.shape}.")
-    if not array.size:
-        raise ValueError(f"{name} is empty.")
     return array
 
 
@@ -90,9 +94,9 @@ def as_state(x0: Any, sde: Any) -> tuple[Any, StateLayout]:
     if is_row and not _takes_fields(x0, sde):
         x0 = list(x0)
     pairs, structure = jax.tree.flatten_with_path(x0, is_leaf=_is_written_array)
-    if not pairs:
+    leaves = [_reals(f"x0{jax.tree_util.keystr(path)}", leaf) for path, leaf in pairs]
+    if not sum(leaf.size for leaf in leaves):
         raise ValueError("x0 is empty.")
-    leaves = [as_reals(f"x0{jax.tree_util.keystr(path)}", leaf, _ANY_RANK) for path, leaf in pairs]
     numpy: Any = jnp if is_traced(leaves) else np
     flat = numpy.concatenate([leaf.reshape(-1) for leaf in leaves])
     return flat, StateLayout(structure, tuple(leaf.shape for leaf in leaves))

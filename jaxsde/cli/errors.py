@@ -10,7 +10,7 @@ from jaxsde.status import SamplingError
 
 # The library's advice names Python arguments.
 _TRANSLATIONS = {
-    r"For a batch of starts use .*? starts\)\.": "Give one start.",
+    r" All of x0 is one state.*? starts\)\.": "",
     r"Walk\(max_steps=\.\.\.\)": "--option max_steps=N",
     r"Raise (max_level|max_proposals|max_calls)": r"Raise --option \1=N",
     r"(jaxsde\.)?Walk\(shortcuts=False\)": "--no-shortcuts",

@@ -106,7 +106,7 @@ class Call:
     ) -> Outcome:
         """Run the draws, and raise if any failed. `results` are the numbers that the user gets."""
         with float64():
-            with naming_slips(self.sde, self.layout):
+            with naming_slips(self.sde, self.layout, self.x0):
                 outcome = self._shared_out(draw)
             outcome = mark_overflow(outcome, results(outcome), self.request)
         if self.throw and not arguments.is_traced(outcome.status) and np.any(outcome.status):

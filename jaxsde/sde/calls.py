@@ -67,7 +67,7 @@ def result_of(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
 def as_floats(name: str, value: Any) -> jax.Array:
     """Part of what the function `name` returned, as one array of real numbers."""
     if value is None or isinstance(value, dict):
-        raise TypeError(f"{name} returned {describe(value)} where an array is needed.")
+        raise TypeError(f"{name} returned {describe(value)} where an array or 0.0 is needed.")
     with users_code(name):
         array = jnp.asarray(value)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):

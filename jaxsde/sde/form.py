@@ -147,5 +147,5 @@ def _widen(leaf: Any) -> Any:
     raise TypeError(
         f"args holds a {type(leaf).__name__} ({value.dtype}), which is not a real number or "
         "array. Use a pytree of those (tuple, dict, NamedTuple, registered dataclass), or close "
-        "over the object."
+        f"over the object.{' Its to_dict() gives one.' * hasattr(leaf, 'to_dict')}"
     )

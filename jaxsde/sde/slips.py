@@ -28,26 +28,26 @@ def accepts(form: NormalForm) -> bool:
 
 
 @contextlib.contextmanager
-def naming_slips(sde: SDE, layout: StateLayout) -> Iterator[None]:
+def naming_slips(sde: SDE, layout: StateLayout, x0: Any = None) -> Iterator[None]:
     """Add the mend to an error that a known slip explains. Use it with x64 turned on."""
     try:
         yield
     except _SLIPS as error:
         if accepts(normal_form(sde, layout)):
             raise
-        cause = f"{type(error).__name__}: {str(error).rstrip('.')}."
-        if mend := _labelled_args(sde):
-            raise TypeError(f"{mend} The model failed with {cause}") from error
+        cause = str(error).rstrip(".")
+        if mend := _lost_labels("args", sde.args) or _lost_labels("x0", x0):
+            raise TypeError(f"{cause}. {mend}") from error
         if mend := _batch_of_starts(sde, layout):
-            raise ValueError(f"{mend} The model failed with {cause}") from error
+            raise ValueError(f"{cause}. {mend}") from error
         raise
 
 
-def _labelled_args(sde: SDE) -> str | None:
-    for leaf in jax.tree.leaves(sde.args):
+def _lost_labels(name: str, tree: Any) -> str | None:
+    for leaf in jax.tree.leaves(tree):
         if type(leaf).__module__.partition(".")[0] == "pandas":
             return (
-                f"args holds a pandas {type(leaf).__name__}, which reaches the model as a bare "
+                f"{name} holds a pandas {type(leaf).__name__}, which reaches the model as a bare "
                 "array, without its labels. To use them, pass a dict: series.to_dict(), or "
                 "{name: frame[name].to_numpy() for name in frame}."
             )
@@ -60,7 +60,7 @@ def _batch_of_starts(sde: SDE, layout: StateLayout) -> str | None:
     if len(leading) > 1 or () in leading or not accepts(normal_form(sde, single)):
         return None
     return (
-        f"x0 {layout}, and is read as one state, but the model only takes one of its rows. For a "
-        "batch of starts use jax.vmap(lambda key, x0: jaxsde.sample(key, sde, x0, ts))"
-        "(jax.random.split(key, count), starts)."
+        f"All of x0 is one state, and it {layout}. If you meant a batch of starts, use "
+        "jax.vmap(lambda key, x0: jaxsde.sample(key, sde, x0, ts))(jax.random.split(key, "
+        "count), starts)."
     )

@@ -107,6 +107,7 @@ def test_a_large_diagonal_noise_never_becomes_a_matrix(x64):
         ([[1.0], [0.0]], lambda x: x[..., None]),
         (Pair(1.0, 0.0), lambda x: Pair(x[..., 0], x[..., 1])),
         ((1.0, 0.0), lambda x: x),
+        ((np.array([1, 0]), np.zeros(0), None), lambda x: (x, x[..., :0], None)),
     ],
 )
 def test_draws_are_the_flat_ones_in_the_structure_of_the_start(x0, rebuild):
@@ -175,10 +176,11 @@ def rotation(t, x, args):
         (REVERTING, {"z": jnp.array([1j])}, TypeError, "real and imaginary"),
         (SDE(lambda t, x, args: 1j * x, unit), 1.0, TypeError, "real and imaginary"),
         (REVERTING, np.ma.array([1.0, 2.0], mask=[0, 1]), ValueError, "must be finite"),
+        (SDE(lambda t, x, a: x["S"], unit), pandas.Series(NAMED), TypeError, "x0 holds a pandas"),
         (REVERTING, {}, ValueError, "x0 is empty"),
         (SDE(lambda t, x, args: {"S": 1.0}, unit), NAMED, ValueError, "arranged as the state"),
         (SDE(lambda t, x, args: TWO, unit), NAMED, ValueError, "arranged as the state"),
-        (SDE(rotation, unit), np.zeros((5, 2)), ValueError, "batch of starts use jax.vmap"),
+        (SDE(rotation, unit), np.zeros((5, 2)), ValueError, "batch of starts, use jax.vmap"),
         (SDE(lambda t, x, args: A @ x, unit), np.zeros((5, 2)), ValueError, "jax.vmap"),
         (SDE(lambda t, x, p: p["k"] * x, unit, pandas.Series({"k": 1.0})), 0, TypeError, "to_dict"),
         (SDE(lambda t, x, p: p.k * x, unit, pandas.Series({"k": 1.0})), 0, TypeError, "to_dict"),
