@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxsde import SDE, spline
-from jaxsde.walk.steps.ball.bounds import bound_weight
+from jaxsde.walk.steps.ball.bounds import account, bound_weight
 from tests.walk.ball.probe import Probe
 
 
@@ -184,3 +184,26 @@ def test_the_centre_drops_the_orders_that_do_not_exist():
     valid, h, ceiling = probe.evaluate([probe.bound.valid, *probe.bound[2:4]], states)
     least, most = probe.extremes(states, h)
     assert valid and h == 1e-2 and least >= 0 and most <= ceiling
+
+
+@pytest.mark.parametrize(
+    ("kind", "given"),
+    [("bent", {"bend": 1}), ("three", {"warming": [-1, 0, 0]}), ("sheared", {"linear": 1})],
+    ids=str,
+)
+def test_a_floor_on_the_weight_is_kept(kind, given):
+    probe, states = adversary(kind, given)
+    states = states.take([0] * 4)._replace(trial=states.trial * np.array([0.2, 0.4, 0.6, 1.0]))
+    bound = bound_weight(probe.region, account(probe.region, floor=0.5), floor=0.5)
+    valid, h = probe.evaluate([bound.valid, bound.scale], states)
+    assert 0.5 <= probe.extremes(states, h, **FINE)[0][valid].min() < 0.85
+
+
+def test_a_splines_knot_costs_the_weight_no_digits():
+    """From the knot itself, every proposal on one side is in another piece."""
+    drift, noise = (lambda t, y, args: jnp.array([9 + wavy(y[1]), 0.0])), jnp.array([0.0, 1.0])
+    probe = Probe(SDE(drift, lambda t, y, args: noise), 2)
+    states = probe.states([[0.0, 0.0]] * 2, trial=[1e-4, 2.0**-100])
+    valid, h, ceiling = probe.evaluate([probe.bound.valid, *probe.bound[2:4]], states)
+    least, most = probe.extremes(states, h)
+    assert valid.all() and np.all((least >= 0) & (most <= ceiling))

@@ -11,7 +11,8 @@ import pytest
 
 from jaxsde import SDE
 from jaxsde.symbolic.evaluation import in_numpy
-from jaxsde.walk.steps.ball.series import Majorant, Remainder, polynomial_jet
+from jaxsde.walk.steps.ball.series import polynomial_jet
+from jaxsde.walk.steps.ball.tails import Majorant, Remainder
 from tests.walk.ball.probe import Probe
 
 exact = types.SimpleNamespace(

@@ -21,11 +21,14 @@ class BallStep:
     """One model's balls. The options affect only the cost.
 
     `order` is that of the centre. From `follows_from` coordinates on, a factor that follows the
-    drift saves more attempts than it adds to each.
+    drift saves more attempts than it adds to each. No weight is below `floor`, which a
+    gradient needs.
     """
 
-    def __init__(self, model: Model, order: int = 3, follows_from: int = 4) -> None:
-        self.model = model
+    def __init__(
+        self, model: Model, order: int = 3, follows_from: int = 4, floor: float = 0.0
+    ) -> None:
+        self.model, self.floor = model, floor
         self.coefficients = coefficients = Coefficients(model)
         noisy, *deeper = map(len, coefficients.layers)
         # The cubic term needs a killing rate that grows faster as s falls.
@@ -44,7 +47,7 @@ class Balls:
     """The balls around one point: an `Opening`."""
 
     def __init__(self, step: BallStep, here: Here) -> None:
-        self.ball, self.position = step.ball, here.position
+        self.ball, self.floor, self.position = step.ball, step.floor, here.position
         self.chart = chart = Chart(step.coefficients, here, step.order, step.follows)
         self.health = health(chart.drift, chart.covariance, chart.frame)
         self.reach = chart.frame.lengths.copy()
@@ -55,7 +58,7 @@ class Balls:
 
     def trial(self, scale: Scalar, tau: Scalar) -> Trial:
         region = Region(self.ball, self.chart, scale, tau)
-        bound = bound_weight(region, account(region))
+        bound = bound_weight(region, account(region, self.floor), self.floor)
         return Trial(region.box, bound.valid, bound.wanted, bound)
 
     def move(self, trial: Trial, tau: Scalar, variates: np.ndarray) -> Move:

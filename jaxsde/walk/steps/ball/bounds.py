@@ -42,7 +42,7 @@ class Bound(NamedTuple):
     wanted: Any  # the next trial scale
 
 
-def account(region: Region) -> Account:
+def account(region: Region, floor: float = 0.0) -> Account:
     lag, sizes, shear = noisy_lag(region), measure(region), region.chart.shear
     terms, wall, conditions = [], 0.0, []
     if shear:
@@ -59,16 +59,20 @@ def account(region: Region) -> Account:
     model, box = region.coefficients.model, region.box
     unkinked = box.is_smooth(model.drift[region.coefficients.quiet], model.space | model.time.mask)
     conditions += [bend < 0.9, excess * SAFETY < 1, wall < 2, model.is_smooth(box), unkinked]
+    if floor:  # on the wall, w >= 1 - S max(sigma_+, 0) - E0
+        shrinkage = region.duration * maximum(shear.highest, 0.0) if shear else 0.0
+        conditions.append((shrinkage + excess) * SAFETY < 1 - floor)
     return Account(terms, wall, every(conditions))
 
 
-def bound_weight(region: Region, proved: Account) -> Bound:
-    """The step scale h and a ceiling M such that 0 <= w <= M on the ball of scale h."""
+def bound_weight(region: Region, proved: Account, floor: float = 0.0) -> Bound:
+    """The step scale h and a ceiling M such that floor <= w <= M on the ball of scale h."""
     trial = region.scale
     downs, ups = (_side(region, proved.terms, side) for side in ("below", "above"))
     cubic = total([part for shape, part in ups.items() if shape.power < 0])
     below, above = (total([side[x] for x in side if x.power >= 0]) for side in (downs, ups))
-    load = maximum(_load(cubic, below), _load(cubic / 2, above / 2))
+    room = 1 / (1 - floor)
+    load = maximum(_load(cubic * room, below * room), _load(cubic / 2, above / 2))
     scale = trial if is_zero(load) else minimum(trial, 1 / load)
     headroom = largest([scale * above + sqrt(scale) * cubic, proved.wall, LEAST_HEADROOM])
     steep = total([part * (x.power / 2 - 0.25) for x, part in ups.items() if x.power > 1])

@@ -9,14 +9,8 @@ from jaxsde.symbolic.graph import Node, Scalar
 from jaxsde.walk.steps import Here
 from jaxsde.walk.steps.ball.blur import Blur
 from jaxsde.walk.steps.ball.coefficients import Coefficients
-from jaxsde.walk.steps.ball.series import (
-    Expansion,
-    Jet,
-    Majorant,
-    Remainder,
-    horner,
-    polynomial_jet,
-)
+from jaxsde.walk.steps.ball.series import Expansion, Jet, horner, polynomial_jet
+from jaxsde.walk.steps.ball.tails import Majorant, Remainder
 
 
 class Centre:
