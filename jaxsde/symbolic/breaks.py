@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from jaxsde.symbolic.arrays import maximum, smallest, where
 from jaxsde.symbolic.calculus import Derivative
 from jaxsde.symbolic.graph import STEPS, Node, Scalar, ancestors, apply, is_operation, is_zero
+from jaxsde.symbolic.memory import knots_in
 from jaxsde.symbolic.tables import lookup, size_of
 
 
@@ -39,6 +40,6 @@ def _wait(node: Scalar, level: Scalar, slope: Scalar) -> Scalar:
     else:
         knots = node.inputs[0]
         target = lookup(knots, node - where(rising, 0.0, 1.0))
-        heading = (rising & (node < size_of(knots))) | (falling & (node > 0))
+        heading = (rising & (node < knots_in(size_of(knots)))) | (falling & (node > 0))
     wait = maximum(apply("div", target - level, slope), 0.0)
     return where(heading & (wait < math.inf), wait, math.inf)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde.symbolic.graph import Graph, Node, Scalar, apply, is_node, is_operation, non_negative
-from jaxsde.symbolic.memory import numpy_for
+from jaxsde.symbolic.memory import guided, guided_size, numpy_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,4 +84,5 @@ def lookup(table: Node, index: Scalar) -> Scalar:
 
 def search(knots: Node, x: Scalar, side: str = "right") -> Scalar:
     """As `searchsorted`. The floor changes nothing, but marks a jump for those who look for one."""
-    return apply("floor", apply(f"search_{side}", knots, x))
+    guide = derived(guided, (), guided_size(size_of(knots)), knots)
+    return apply("floor", apply(f"search_{side}", guide, x))
