@@ -80,7 +80,10 @@ _ADVICE = {
     Status.PRECISION: (
         "The draw needs a distance too small for float64. Rescale the model or loosen the request."
     ),
-    Status.BAD_TIMES: "The times must be finite, and must not fall or lie before t0.",
+    Status.BAD_TIMES: (
+        "The times must be finite, and all rise from t0 or all fall from it. From t0 = 0, traced "
+        "times must rise: pass t0 as a traced value to reverse them."
+    ),
     Status.OVERFLOW: (
         "The draw is too large for float32. Turn on float64 with "
         'jax.config.update("jax_enable_x64", True), or model the logarithm.'

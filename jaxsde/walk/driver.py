@@ -53,7 +53,7 @@ class Run:
         settings = Settings(legs.clock[0], times[-1] - times[0], self.max_steps, self.accuracy)
         guard = self.plan.model.stated.guard
         guard.check(request.model, self.sources.symbolic, settings.start_time, request.x0)
-        parts = [tracer.numbers(request.model, self.sources.symbolic), request.x0, *settings]
+        parts = [*tracer.parts(request.model, self.sources.symbolic), request.x0, *settings]
         # The parts stay apart, so that under vmap those that every draw shares are stored once.
         parts = [numpy.asarray(x, np.float64).ravel() for x in parts]
         stages, key = numpy.stack(legs, axis=1), numpy.asarray(jax.random.key_data(request.key))

@@ -140,7 +140,8 @@ def _lay_out(course: Course, sources: Sources, options: Options) -> Plan:
                 if isinstance(aside, Landing) and log
                 else None
             )
-            interludes.append(Interlude(program(aside.ask(leg, walker)), aside.run, settle, write))
+            ask, is_rare = program(aside.ask(leg, walker)), isinstance(aside, Sliver)
+            interludes.append(Interlude(ask, aside.run, settle, write, is_rare=is_rare))
 
     needs = needs_of(course)
     variates = graph.variables(sum(needs))

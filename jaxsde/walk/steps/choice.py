@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxsde.symbolic.arrays import as_array
-from jaxsde.symbolic.graph import joint_mask
-from jaxsde.walk.goals import Goal
+from jaxsde.symbolic.graph import is_node, joint_mask
+from jaxsde.walk.goals import Goal, Tube
 from jaxsde.walk.steps import Here, Leap
 from jaxsde.walk.steps.ball import BallStep
 from jaxsde.walk.steps.linear import find_linear_leap
@@ -36,10 +38,12 @@ def find_steps(model: Model, shortcuts: bool, goal: type[Goal]) -> Steps:
         # Where a leap would always be taken, a ball's box is the tighter.
         return Steps(model, None if leap and leap.is_always_taken else leap, BallStep(model), None)
     except ValueError as refusal:
-        if not leap or (in_boxes and leap.box(_anywhere(model), 1.0) is None):
+        if not leap or (in_boxes and not _has_box(leap, model, goal)):
             raise
         return Steps(model, leap, None, refusal)
 
 
-def _anywhere(model: Model) -> Here:
-    return Here(model.time, 1.0, model.position)
+def _has_box(leap: Leap, model: Model, goal: type[Goal]) -> bool:
+    """A leap bounds what exits and events read, if it can. A tube reads every coordinate."""
+    sides = leap.box(Here(model.time, 1.0, model.position), model.graph.variable())
+    return sides is not None and (goal is not Tube or all(map(is_node, np.concatenate(sides))))

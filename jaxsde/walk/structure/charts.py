@@ -80,6 +80,9 @@ def _side(equation: Coefficients, i: int, hold: Hold) -> _Side | None:
 
     def factored(sign: Scalar) -> tuple[float, list[Scalar]]:
         signed = Substitution([(x, sign * size)])
+        if all(map(is_zero, equation.noise[i])):  # as for a discount factor, dD = -r D dt
+            power, rest = factor(signed(equation.drift[i]))
+            return float(power == 1 and not mask_of(rest) & size.mask), list(equation.noise[i])
         return factor.common(*(factor(signed(entry)) for entry in equation.noise[i]))
 
     if not 0 < factored(x.graph.parameter())[0] <= 1:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsde.events import Jump
 from jaxsde.sde import Coefficient, NormalForm
 from jaxsde.symbolic import Trace, reals
+from jaxsde.walk.structure.traced import trace_coefficients
 
 MAX_DIMENSION = 200
 
@@ -47,6 +48,7 @@ def trace_sources(form: NormalForm, inside: Coefficient | None = None) -> Source
             "`sample` takes more, for linear models and those made of independent blocks."
         )
     point = reals(), reals(form.dimension)
+    drift, noise = trace_coefficients(form)
     kinds = range(len(form.events))
     jumps = [kind for kind in kinds if isinstance(form.events[kind], Jump)]
     resets = [kind for kind in kinds if kind not in jumps]
@@ -61,8 +63,8 @@ def trace_sources(form: NormalForm, inside: Coefficient | None = None) -> Source
     return Sources(
         names=tuple(map(form.coordinate, range(form.dimension))),
         is_ito=form.sde.calculus == "ito",
-        drift=Trace(NormalForm.stated_drift, form, *point),
-        noise=Trace(NormalForm.noise, form, *point),
+        drift=drift,
+        noise=noise,
         inside=None if inside is None else Trace(domain, form, *point),
         rates=tuple((kind, of_event(NormalForm.rate, kind)) for kind in jumps),
         margins=tuple((kind, of_event(NormalForm.margins, kind)) for kind in resets),
