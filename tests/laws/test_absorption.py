@@ -65,6 +65,7 @@ def test_wright_fisher_is_absorbed_at_both_ends(effort):
     assert_means(observe, expected, count=3000, effort=effort, error=0.3)
 
 
+@pytest.mark.slow
 @quick_and_long
 def test_sabr_prices_with_absorption(effort):
     """Cai, Song and Chen's values, which are given to four places."""
@@ -92,6 +93,7 @@ def epidemic(t, x, rates):
 CHANGES = np.array([[-1.0, 0.0], [1.0, -1.0], [0.0, 1.0]])
 
 
+@pytest.mark.slow
 @quick_and_long
 def test_a_small_outbreak_dies_as_a_branching_diffusion_does(effort):
     """Among 10^8 people S is all but constant, so I is Feller's branching diffusion."""

@@ -14,7 +14,9 @@ from jaxsde import SDE, Jump, Reset, Walk
 from tests.laws.helpers import KEY, LIMIT, assert_means, quick_and_long, scores
 
 pytestmark = pytest.mark.usefixtures("x64")
-both_paths = pytest.mark.parametrize("shortcuts", [True, False])
+both_paths = pytest.mark.parametrize(
+    "shortcuts", [True, pytest.param(False, marks=pytest.mark.slow)]
+)
 SHOCK, SPREAD = -0.2, 0.25  # of a jump's logarithm
 
 
@@ -41,7 +43,7 @@ def test_mertons_series(shortcuts, effort):
         jump = Jump(lambda t, x, rate: rate, lambda key, t, x, _: shocked(key, x))
         sde = SDE(lambda t, x, _: 0.05 * x, lambda t, x, _: 0.2 * x, 2 * factor, events=[jump])
         options = {"num_samples": count, "method": Walk(shortcuts=shortcuts), "max_events": 1}
-        draws = jaxsde.sample(KEY, sde, 1.0, [0.3, 1.0], **options)
+        draws = jax.device_get(jaxsde.sample(KEY, sde, 1.0, [0.3, 1.0], **options))
         payoffs = np.maximum(draws.values[:, 1] - strikes[:, None], 0)
         return [*payoffs, *(draws.events.count[:, 0] == n[:4]), draws.events.times[:, 0] < 0.4]
 
@@ -98,12 +100,13 @@ def test_bates_below_fellers_condition(effort):
         draws = jaxsde.sample(
             KEY, bates(lambda t, x, a: a, 2 * factor), [1, V0], 1, num_samples=count
         )
-        return np.minimum(draws.values[:, 0], strikes[:, None])
+        return np.minimum(np.asarray(draws.values[:, 0]), strikes[:, None])
 
     expected = [capped_price(strike, 2.0, 0.0) for strike in strikes]
     assert_means(observe, expected, count=20_000, effort=effort, error=0.1)
 
 
+@pytest.mark.slow
 @quick_and_long
 def test_a_rate_that_follows_a_variance_which_touches_zero(effort):
     def observe(count, is_frozen):
@@ -121,7 +124,7 @@ def test_a_rate_that_follows_a_variance_which_touches_zero(effort):
 
 
 @quick_and_long
-@pytest.mark.parametrize("noise", [0.0, 0.4])
+@pytest.mark.parametrize("noise", [pytest.param(0.0, marks=pytest.mark.slow), 0.4])
 def test_the_moments_of_a_self_exciting_process(noise, effort):
     """The intensity decays to 1 at rate 3, may diffuse, and gains 1.5 at each event."""
 
@@ -190,7 +193,7 @@ def test_two_regimes_against_a_matrix_exponential(shortcuts, effort):
             KEY, sde, [1, 0], 1.0, num_samples=count, method=Walk(shortcuts=shortcuts)
         )
         price, state = np.asarray(draws.values).T
-        np.testing.assert_array_equal(state, draws.events.count @ np.array([1, -1]))
+        np.testing.assert_array_equal(state, np.asarray(draws.events.count) @ np.array([1, -1]))
         return [price**power * (state == k) for power in (0, 1, 2) for k in (0, 1)]
 
     def moments(power):

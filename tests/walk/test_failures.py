@@ -78,7 +78,9 @@ def test_a_heston_stall_blames_the_variance():
 
 
 def test_an_undefined_start_names_the_function_and_the_coordinate():
-    message = failure(models.heston(), [100.0, -1.0])
+    message = failure(
+        SDE(pull, lambda t, x, a: jnp.sqrt(x[1])), [100.0, -1.0], method=Walk(flatten=False)
+    )
     assert re.search(r"NOT_FINITE(?s:.*)diffusion returned NaN .* for x\[0\], x\[1\]", message)
 
 

@@ -11,7 +11,15 @@ import numpy as np
 
 from jaxsde.symbolic.algebra import Factoring, Simplifier
 from jaxsde.symbolic.arrays import as_array, exp, log, total, where
-from jaxsde.symbolic.graph import Pass, Scalar, Substitution, is_zero, mask_of, non_negative
+from jaxsde.symbolic.graph import (
+    Pass,
+    Scalar,
+    Substitution,
+    is_zero,
+    joint_mask,
+    mask_of,
+    non_negative,
+)
 from jaxsde.walk.structure.equation import Coefficients, Facts, substitute
 
 _HIGHEST_POWER = 0.999  # beyond it |x|^(1-p) is so near 1 that it loses the digits of x
@@ -82,7 +90,8 @@ def _side(equation: Coefficients, i: int, hold: Hold) -> _Side | None:
         signed = Substitution([(x, sign * size)])
         if all(map(is_zero, equation.noise[i])):  # as for a discount factor, dD = -r D dt
             power, rest = factor(signed(equation.drift[i]))
-            return float(power == 1 and not mask_of(rest) & size.mask), list(equation.noise[i])
+            is_product = mask_of(rest) & joint_mask(equation.position) and not rest.mask & size.mask
+            return float(power == 1 and bool(is_product)), list(equation.noise[i])
         return factor.common(*(factor(signed(entry)) for entry in equation.noise[i]))
 
     if not 0 < factored(x.graph.parameter())[0] <= 1:
