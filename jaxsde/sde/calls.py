@@ -31,7 +31,7 @@ def check_signature(name: str, function: Any, inputs: tuple[str, ...] = ("t", "x
     try:
         signature.bind(*inputs)
     except TypeError:
-        count = {3: "three", 4: "four"}[len(inputs)]
+        count = {2: "two", 3: "three", 4: "four"}[len(inputs)]
         raise TypeError(
             f"{name} must take {count} arguments, ({listed}), but its signature is {signature}."
         ) from None

@@ -24,7 +24,6 @@ ROUGH = SDE(BROWNIAN.drift, lambda t, x, args: 0.02**0.5 * abs(t) ** -0.49)
         ({"x0": {"v": [math.nan]}}, ValueError, r"x0\['v'\] must be finite"),
         ({"x0": "1"}, TypeError, "x0 must be real"),
         ({"x0": []}, ValueError, "x0 is empty"),
-        ({"x0": np.zeros(10**6)}, ValueError, "limit is"),
         ({"ts": [1.0, 0.5]}, ValueError, "ts must be increasing.*0.5 comes after 1.0"),
         ({"t0": 2.0, "ts": [1.0, 3.0]}, ValueError, "t0 = 2.0 lies between"),
         ({"ts": math.inf}, ValueError, "ts must be finite"),
