@@ -25,4 +25,4 @@ def describe(sde: SDE, x0: Any, *, method: Walk = Walk()) -> str:
     walk = only_the_walk("describe", method)
     call = Call(jax.random.key(0), sde, x0, 0.0, 1.0, "ts", None, walk, 0, True, False, None)
     with jax.enable_x64(True):
-        return account(call.request.model, call.request.x0, walk.flatten, walk.shortcuts)
+        return account(walk, call.request)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from jaxsde.arguments import as_count
 from jaxsde.method import Method, Outcome, Request
+from jaxsde.walk.blocks import draw_apart
 from jaxsde.walk.driver import Run
 from jaxsde.walk.goals import Exit, ExitFrom, Goal
 from jaxsde.walk.plan import Options, make_plan
@@ -46,7 +47,8 @@ class Walk(Method):
 
     def draw(self, request: Request) -> Outcome:
         is_short = self.shortcuts and len(request.ts) <= self.max_steps
-        return (is_short and draw_linear(request)) or start_run(self, request).outcome()
+        outcome = (is_short and draw_linear(request)) or draw_apart(self, request)
+        return outcome or start_run(self, request).outcome()
 
 
 def start_run(

@@ -1,9 +1,10 @@
 """A short account of what the walk finds in a model, and of the steps that it will take."""
 
 from collections.abc import Iterator
-from typing import Any
 
-from jaxsde.sde import NormalForm
+from jaxsde.method import Request
+from jaxsde.walk import Walk
+from jaxsde.walk.blocks import describe_blocks, runs_apart
 from jaxsde.walk.course import Course
 from jaxsde.walk.goals import Goal, Tube
 from jaxsde.walk.steps.choice import find_steps
@@ -16,23 +17,27 @@ from jaxsde.walk.structure.stated import Stated
 Lines = Iterator[tuple[str, str]]
 
 
-def account(form: NormalForm, x0: Any, flatten: bool, shortcuts: bool) -> str:
-    lines = list(_lines(form, x0, flatten, shortcuts))
+def account(walk: Walk, request: Request) -> str:
+    lines = list(_lines(walk, request))
     width = max(len(topic) for topic, _ in lines) + 1
     return "\n".join(f"{topic + ':':<{width}} {text}" for topic, text in lines)
 
 
-def _lines(form: NormalForm, x0: Any, flatten: bool, shortcuts: bool) -> Lines:
+def _lines(walk: Walk, request: Request) -> Lines:
+    form = request.model
     yield "state", f"{form.dimension:,} coordinate{'s' * (form.dimension > 1)}"
-    whole = None
-    if shortcuts and find_linear_model(form):
-        whole = "the model is linear, so one Gaussian step reaches each requested time"
+    whole = []  # what `sample` does, if that is not one walk of the whole state
+    if walk.shortcuts and find_linear_model(form):
+        whole = ["the model is linear, so one Gaussian step reaches each requested time"]
+    elif runs := runs_apart(walk, request):
+        heading, *families = describe_blocks(runs)
+        pairs = zip(families, runs, strict=True)
+        whole = [heading, *(f"{name}: {_steps(run.run.plan.course)}" for name, run in pairs)]
     try:
-        model = Model(Stated(trace_sources(form), form, x0), flatten)
+        model = Model(Stated(trace_sources(form), form, request.x0), walk.flatten)
     except ValueError as refusal:
-        if not whole:
-            raise
-        yield from [("sample", whole), ("first_exit, tube", f"refused. {refusal}")]
+        yield from (("sample", line) for line in whole or [f"refused. {refusal}"])
+        yield "first_exit, tube", f"refused. {refusal}"
         return
     yield from (("structure", finding) for finding in model.coordinates.reduction.findings)
     charts = zip(model.names, model.coordinates.powers, strict=True)
@@ -42,14 +47,14 @@ def _lines(form: NormalForm, x0: Any, flatten: bool, shortcuts: bool) -> Lines:
     steps = []
     for topic, goal in (("sample", Goal), ("first_exit, tube", Tube)):
         try:
-            course = Course(find_steps(model, shortcuts, goal), goal)
+            course = Course(find_steps(model, walk.shortcuts, goal), goal)
         except ValueError as refusal:
             steps.append((topic, f"refused. {refusal}"))
         else:
             found |= dict.fromkeys(_findings(course))
             steps.append((topic, _steps(course)))
     yield from found
-    yield from [("sample", whole), steps[1]] if whole else steps
+    yield from [*(("sample", line) for line in whole), steps[1]] if whole else steps
 
 
 def _findings(course: Course) -> Lines:
