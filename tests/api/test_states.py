@@ -73,7 +73,7 @@ def test_each_form_of_diffusion_has_its_meaning(x64, x0, make, expected):
 @pytest.mark.parametrize(
     ("x0", "make", "words"),
     [
-        (VECTORS, lambda: (A, B), "could mean .* SharedNoise|could mean .*SharedNoise"),
+        (VECTORS, lambda: (A, B), "could mean .*SharedNoise"),
         (NAMED, lambda: {"v": A[0], "S": A[1]}, "could mean"),
         (NAMED, lambda: A, "built like the state"),  # its rows' order would be a guess
         (NAMED, lambda: {"S": 1.0}, "built like the state"),

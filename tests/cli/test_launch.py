@@ -15,6 +15,8 @@ import jaxsde
 def test_ctrl_c_while_jax_loads_prints_no_traceback(how):
     # A stand-in for JAX interrupts its own import.
     Path("jax.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    # Python would ignore the signal if the tests were started in the background.
+    Path("sitecustomize.py").write_text("import signal as s; s.signal(2, s.default_int_handler)")
     Path("bin").mkdir()
     Path("bin/jaxsde").write_text("from jaxsde.cli import main; main()")
     path = os.pathsep.join([os.getcwd(), str(Path(jaxsde.__file__).parents[1])])
@@ -24,6 +26,5 @@ def test_ctrl_c_while_jax_loads_prints_no_traceback(how):
         env=os.environ | {"PYTHONPATH": path},
         capture_output=True,
         timeout=120,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert (ended.returncode, ended.stderr) == (-signal.SIGINT, b"")
