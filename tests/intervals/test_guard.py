@@ -6,7 +6,7 @@ import pytest
 from jax.scipy import special
 
 from jaxsde.intervals.guard import Guard, Part
-from jaxsde.symbolic import Trace, algebra, primitives, reals, tracing
+from jaxsde.symbolic import Trace, algebra, interpreter, primitives, reals
 from jaxsde.symbolic.tracing import Tracer
 
 
@@ -43,7 +43,9 @@ def test_rounding_is_excused(function, x):
 
 @pytest.mark.parametrize("traced", [False, True])
 def test_a_wrong_rule_is_refused(x64, monkeypatch, traced):
-    monkeypatch.setitem(tracing._RULES, "sin", lambda equation, x: primitives.arrays.exp(x * 1e-3))
+    monkeypatch.setitem(
+        interpreter._RULES, "sin", lambda equation, x: primitives.arrays.exp(x * 1e-3)
+    )
     run = lambda a: check(
         lambda x, b: jnp.stack([x, 1e-30 * (a * x + 1e-6 * jnp.sin(b * x))]), 1.0, a
     )

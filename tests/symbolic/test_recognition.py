@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy import special
 
-from jaxsde.symbolic import library, tracing
+from jaxsde.symbolic import interpreter, library
 from jaxsde.symbolic.dependence import trace_vector_function
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.symbolic.graph import ancestors
@@ -44,7 +44,7 @@ def test_an_inlined_maximum_that_no_longer_cancels(monkeypatch):
 
     monkeypatch.setattr(library, "written_in", lambda equation, *names: "softmax" in names)
     monkeypatch.setattr(library, "amended_functions", uncancelled)
-    monkeypatch.setattr(tracing, "_amendments_hold", tracing._amendments_hold.__wrapped__)
+    monkeypatch.setattr(interpreter, "_amendments_hold", interpreter._amendments_hold.__wrapped__)
     assert "shift" not in operations_of_a_true_graph(uncancelled)
 
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import special
 
 from jaxsde.symbolic import depends_on
-from jaxsde.symbolic.tracing import UnsupportedPrimitiveError
+from jaxsde.symbolic.refusals import UnsupportedPrimitiveError
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxsde
-from jaxsde.symbolic import graph
+from jaxsde.symbolic import nodes
 from tests.api.common import KEY, assert_mean, unit
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -51,7 +51,7 @@ def test_equal_callables_are_not_confused():
 
 def test_a_fresh_lambda_builds_nothing(monkeypatch):
     first = ends(lambda t, x, args: 1.0)
-    monkeypatch.setattr(graph, "MAX_NODES", 0)
+    monkeypatch.setattr(nodes, "MAX_NODES", 0)
     np.testing.assert_array_equal(ends(lambda t, x, args: 1.0), first)
 
 
@@ -148,8 +148,8 @@ def test_a_large_network_is_refused_before_it_is_written_out(monkeypatch, depth)
             x = jnp.tanh(layer @ x)
         return layers[-1] @ x
 
-    made, original = [], graph.Node.__init__
-    monkeypatch.setattr(graph.Node, "__init__", lambda *given: made.append(original(*given)))
+    made, original = [], nodes.Node.__init__
+    monkeypatch.setattr(nodes.Node, "__init__", lambda *given: made.append(original(*given)))
     with pytest.raises(ValueError, match="smaller network"):
         ends(drift, [0, 0])
     assert len(made) < 200_000
