@@ -8,7 +8,8 @@ import numpy as np
 from jaxsde.symbolic.graph import ancestors, mask_of
 
 # A product of a weight and a curved value, with its sum, slope and enclosures, takes at least this.
-NODES_PER_PRODUCT = 24
+# The least measured in a walk is 51, for a network of the time alone.
+NODES_PER_PRODUCT = 48
 
 
 def curved_products(equation: Any, left: np.ndarray, right: np.ndarray) -> int:

@@ -18,7 +18,7 @@ from jaxsde.intervals import rules
 from jaxsde.intervals.box import Box
 from jaxsde.runtime.program import Program
 from jaxsde.symbolic.calculus import Calculus
-from jaxsde.symbolic.evaluation import JAX_OPERATIONS
+from jaxsde.symbolic.evaluation import JAX_OPERATIONS, in_numpy
 from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Graph, ancestors, apply, joint_mask
 
 X, Y = sympy.symbols("x y", real=True)
@@ -333,3 +333,18 @@ def test_xla_and_numpy_agree_within_half_the_allowance(x64):
             expected = NUMPY_OPERATIONS[name](x)
         error = allowances.get(name, rules.LIBRARY) / 2
         np.testing.assert_allclose(actual, expected, error, rules.TINY / 2, err_msg=name)
+
+
+def test_a_box_between_the_floats_around_a_pole_or_a_peak_holds_it():
+    turns = [*range(-150, 150), *(7**power for power in range(3, 17))]
+    with mpmath.workprec(200):
+        places = [mpmath.pi * (k + mpmath.mpf(1) / 2) for k in turns]
+        below = np.array(
+            [float(p) if float(p) < p else np.nextafter(float(p), -np.inf) for p in places]
+        )
+    x, lower, upper = Graph().variables(3)
+    box = Box([(x, lower, upper)])
+    outputs = [*box(apply("tan", x)), box(apply("sin", x)).magnitude]
+    *tangent, sine = in_numpy(outputs, {lower: below, upper: np.nextafter(below, np.inf)})
+    assert np.isnan(tangent).all()
+    assert np.all(sine == 1)

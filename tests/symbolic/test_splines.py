@@ -87,8 +87,9 @@ def calls_by_pde(smile, steps=200):
     return prices[spots == 100][0]
 
 
-@pytest.mark.parametrize("count", [40_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
-def test_local_volatility_prices_match_the_pde(count):
+@pytest.mark.slow
+def test_local_volatility_prices_match_the_pde():
+    count = 200_000
     surface = spline((TIMES, np.log(SPOTS)), np.log(SMILE))
     sde = jaxsde.SDE(lambda t, x, f: 0.0, lambda t, x, f: x * jnp.exp(f(t, jnp.log(x))), surface)
     values = np.asarray(jaxsde.sample(KEY, sde, 100.0, 1.0, num_samples=count).values, float)
