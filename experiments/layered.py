@@ -83,7 +83,7 @@ def align(steps: int, batch: int) -> peers.Sampler:
 
     def path(key: jax.Array) -> jax.Array:
         shocks = diffrax.UnsafeBrownianPath((), key, levy_area=diffrax.SpaceTimeLevyArea)
-        terms = diffrax.MultiTerm(
+        terms: Any = diffrax.MultiTerm(
             diffrax.UnderdampedLangevinDriftTerm(friction, heat, lambda x, _: (x**3 - x) / heat),
             diffrax.UnderdampedLangevinDiffusionTerm(friction, heat, shocks),
         )

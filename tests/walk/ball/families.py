@@ -45,6 +45,21 @@ def vanishing_noise(t, x, args):
     return jnp.array(sizes)[:, None] * curved_noise(t, x, args)
 
 
+def own_scales(t, x, args):
+    """Each reads its own coordinate alone. Some are negative."""
+    wave, size = args["columns"], len(x)
+    angle = jnp.diag(wave["across"][:size]) * x + wave["speed"][:size] * t + wave["phase"][:size]
+    return (1 + wave["height"][:size] * jnp.sin(angle)) * (-1.0) ** np.arange(size)
+
+
+def diagonal_noise(t, x, args):
+    return jnp.diag(own_scales(t, x, args) * args["mix"][:, 0])
+
+
+def separable_noise(t, x, args):
+    return own_scales(t, x, args)[:, None] * args["mix"]
+
+
 def remote_noise(t, x, args):
     """It reads the first coordinate alone, which is one without noise in the families below."""
     wave = args["columns"]
@@ -109,6 +124,11 @@ LAYERED_FAMILIES = [
     Family(kinked_drift, curved_noise, 2, depths="10", is_bent=True),
     Family(smooth_drift, curved_noise, 3, depths="010", is_bent=True),
 ]
+SEPARABLE_FAMILIES = [
+    Family(kinked_drift, separable_noise, 2),
+    Family(smooth_drift, diagonal_noise, 3),
+    Family(smooth_drift, separable_noise, 5),
+]
 LARGE_FAMILIES = [
     Family(kinked_drift, constant_noise, 7),
     Family(kinked_drift, curved_noise, 2, order=1),
@@ -122,6 +142,7 @@ LARGE_FAMILIES = [
     Family(smooth_drift, curved_noise, 5),
 ]
 _QUICK = {FAMILIES[i] for i in (0, 3, 4, 5)} | {LAYERED_FAMILIES[i] for i in (0, 2, 3)}
+_QUICK.add(SEPARABLE_FAMILIES[0])
 
 
 def for_each(families):
@@ -129,7 +150,7 @@ def for_each(families):
     return pytest.mark.parametrize("family", marked, ids=str)
 
 
-every_family = for_each(FAMILIES + LAYERED_FAMILIES + LARGE_FAMILIES)
+every_family = for_each(FAMILIES + LAYERED_FAMILIES + SEPARABLE_FAMILIES + LARGE_FAMILIES)
 
 
 def random_args(rng, x):

@@ -97,6 +97,11 @@ def cases(probe, states):
         "factor": frame.factor,
         "mixing": frame.mixing,
     }
+    if separation := probe.step.coefficients.separation:
+        f, slopes = separation.scales, separation.slopes
+        parts = [*map(model.time_derivative, (f, slopes)), separation.curvatures]
+        given["own"] = as_array([[list(box(x)) for x in part] for part in parts])
+        given["gamma"] = model.at(probe.time, probe.position, slopes)
     columns = dict(zip(given, probe.evaluate(given.values(), states), strict=True))
     for name in ("mu1", "mu2", "a1", "a2"):
         lower, upper = np.moveaxis(columns[name].astype(float), 1, 0)
@@ -108,13 +113,13 @@ def cases(probe, states):
     ]
 
 
-def majorants(sizes, radius):
+def majorants(sizes, radius, power=2):
     """Es and Er, each with its first two derivatives, at the radius."""
     r = Polynomial([radius, 1])
     zb, shrink = r + sizes.g * r**2 / 2, 1 - sizes.g * radius
     undo = Polynomial([1, sizes.g / shrink, (sizes.g / shrink) ** 2]) / shrink
     tops = (sizes.e0 + sizes.e1 * zb, sizes.n2 * r**2 + sizes.eta * (zb**2 - r**2) / 2)
-    return [np.pad((top * undo**2).coef, (0, 2))[:3] * [1, 1, 2] for top in tops]
+    return [np.pad((top * undo**power).coef, (0, 2))[:3] * [1, 1, 2] for top in tops]
 
 
 class Proof:
@@ -221,6 +226,9 @@ class Proof:
         self.either("a0", n * (excess[2] / 2 - n2) + root * g * k * inner)
         return excess[0]
 
+    def range_of_form(self, blocks):
+        return _eigenvalues(*_apply(blocks, self.unmixing, self.case.mixing.T))
+
     def drift(self):
         case, layers, noisy, nu = self.case, self.layers, self.noisy, self.nu
         self.either("drift's rate", nu[0] * self.f0)
@@ -236,9 +244,7 @@ class Proof:
             if m == 0:
                 blocks += moved
                 blocks[np.ix_([0, 1], noisy, noisy)] += [[[-1]], [[1]]] * self.form
-            self.terms[f"jacobian {m}"] = _eigenvalues(
-                *_apply(blocks, self.unmixing, case.mixing.T)
-            )
+            self.terms[f"jacobian {m}"] = self.range_of_form(blocks)
         if self.step.coefficients.has_cubic_term:
             chi = 1 + self.sizes.g * self.radius / 2
             upper = np.tri(self.size, dtype=bool).T
@@ -249,3 +255,54 @@ class Proof:
             size = _norm(np.array([max(map(abs, _eigenvalues(*x))) for x in bent.swapaxes(0, 1)]))
             self.either("cubic", nu[1] * (size + _norm(*hessian) * (chi**2 - 1)) / math.sqrt(27))
             self.either("bent link", nu[1] * _norm(*moved[:, layers[1]][..., noisy]) * (chi - 1))
+
+
+class SeparableProof(Proof):
+    def measure(self):
+        case, f = self.case, np.diag(self.case.factor)
+        lower, upper = np.moveaxis(case.own.astype(float), -1, 0)
+        rate, twist, curvature = np.stack([upper + lower, upper - lower], 1) / 2
+        v, spread = self.heading[:, :-1]
+        carried = [curvature[0] * v, curvature[1] * (abs(v) + spread) + abs(curvature[0]) * spread]
+        e1 = np.sum(abs(case.pace * twist + carried), 0)
+        e0 = np.sum(abs(case.pace * rate + [case.gamma * v, abs(case.gamma) * spread]), 0)
+        hessian = curvature * [f, abs(f)]
+        self.sizes = SimpleNamespace(
+            g=max(abs(case.gamma)),
+            eta=max(np.sum(abs(hessian), 0)),
+            n2=max(abs(hessian[0] + case.gamma**2) + hessian[1]) / 2,
+            e1=max(e1),
+            e0=max((e0 + self.duration * e1 * (abs(v) + spread)) / abs(f)),
+        )
+        self.form, self.divergence = np.zeros((2, self.size, self.size)), np.zeros(2)
+        self.correlation = case.mixing @ case.mixing.T
+        powers = (np.linalg.matrix_power(self.correlation, n) for n in (4, -4))
+        self.wide, self.steep = (abs(x).sum(1).max() ** 0.25 for x in powers)
+        self.nu, kappa = [math.sqrt(self.steep)], self.wide * self.steep
+        self.chi = (kappa + 1) / (2 * math.sqrt(kappa))
+
+    def noise(self):
+        g, radius, d, wide, steep = self.sizes.g, self.radius, self.size, self.wide, self.steep
+        es, er = majorants(self.sizes, radius, 1)
+        e0, e1, e2 = self.duration * es + er
+        zb, k, f1 = radius + g * radius**2 / 2, 1 / (1 - g * radius), _operator(*self.jacobian)
+        slow = self.f0 + self.lags[0] * self.duration ** (self.step.order - 1)
+        m1, m2 = self.chi + wide * steep * e0 / 2, 1 + steep * e0 / 2
+        m3, m4 = 1 + e0 + wide * e0, g * k * (1 + e0 / 2)
+        self.either("a4", m1 * er[0] / radius**2)
+        self.either("aW", m2 * d * es[0])
+        a2 = m1 * es[0] + m2 * wide * er[0] / radius**2 + (wide + m3 * self.chi) * er[1] / radius
+        self.either("a2", a2 + self.chi * (m4 * er[0] / radius + f1 * (k * zb / radius - 1)))
+        a1 = math.sqrt(d * wide) * es[1] + math.sqrt(d * steep) * (m3 * es[1] + m4 * es[0])
+        self.either("a1", a1 + math.sqrt(steep) * (k - 1) * slow)
+        drifts = k * math.sqrt(d) * (self.duration * slow + f1 * math.sqrt(wide) * zb) + d * m4 * e0
+        a0 = d * ((wide + 1) * e1**2 / 2 + (1 + e0) * e2) + g * k * (d * (1 + e0) * e1 + drifts)
+        self.either("a0", a0)
+        return (1 + math.sqrt(wide * steep) * e0) ** 2 - 1
+
+    def range_of_form(self, blocks):
+        if not self.step.coefficients.separation.is_correlated:
+            return _eigenvalues(*blocks)
+        centre = (np.diag(blocks[0]).min() + np.diag(blocks[0]).max()) / 2
+        rest = self.chi * _operator(blocks[0] - centre * np.eye(self.size), blocks[1])
+        return centre - rest, centre + rest

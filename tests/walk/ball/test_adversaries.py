@@ -37,7 +37,8 @@ def layered(bent):
 
 KINDS = {
     "one": lambda: Probe(*elliptic(1, True)),
-    "two": lambda: Probe(*elliptic(2, True)),
+    "two": lambda: Probe(*elliptic(2, True), separates_from=3),
+    "separable": lambda: Probe(*elliptic(6, True)),
     "straight": lambda: Probe(*elliptic(1, True), order=1),
     "three": lambda: Probe(*elliptic(3, False)),
     "sheared": lambda: Probe(*elliptic(6, False)),
@@ -100,6 +101,8 @@ def test_adversaries_come_close_to_the_bound_without_crossing_it(kind, given, si
         ("cubic", "bent", {"bend": 1}),
         ("aW", "sheared", {"warming": [-1, 0, 0, 0, 0, 0]}),
         ("a4, a2", "one", {"bowl": 1}),
+        ("a4", "separable", {"bowl": [-1, 0, 0, 0, 0, 0]}),
+        ("a2, aW", "separable", {"warming": [-1, 1, 1, 1, 1, 1]}),
         ("volume", "sheared", {"linear": -1}),
         (
             "second order",

@@ -112,6 +112,11 @@ def varying(t, x, args):
     return jnp.array([0.0, 0.7 + 0.2 * jnp.sin(x[1] + 2 * x[0] - t)])
 
 
+def separable(t, x, args):
+    scales = jnp.array([1 + 0.3 * jnp.sin(2 * x[0] + t), -jnp.exp(x[1] * t)])
+    return scales[:, None] * jnp.array([[0.5, 0.2, 0.1], [0.6, -0.1, 0.4]])
+
+
 def correlated(t, x, args):
     first, last = three_noises(t, jnp.array([x[0], x[2] + x[1] / 2]), args)
     return jnp.stack([first, jnp.zeros(3), last])
@@ -126,6 +131,7 @@ def correlated(t, x, args):
         (bent, varying, 2, 4),
         (duffing, three_noises, 2, 3),
         (duffing, three_additive_noises, 2, 4),
+        (duffing, separable, 2, 3),
         (two_drivers, correlated, 3, 3),
         (chain, on_the_last, 3, 3),
         (kinked, varying, 2, 3),

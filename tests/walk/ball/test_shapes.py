@@ -6,7 +6,15 @@ from jaxsde.walk.steps.ball.shapes import FADING, QUADRATIC, QUARTIC, Shape, spr
 from tests.walk.ball.test_kernel import CUBIC, random_frame
 
 SHAPES = [QUARTIC, QUADRATIC, FADING, Shape(0, profile="W"), Shape(0, profile="rho")]
-SHAPES += [Shape(1, 0.5), Shape(1, 2.5), Shape(2, 1), Shape(0, 1), QUARTIC._replace(fading=30.0)]
+SHAPES += [
+    Shape(1, 0.5),
+    Shape(1, 2.5),
+    Shape(2, 1),
+    Shape(0, 1),
+    Shape(4),
+    Shape(0),
+    QUARTIC._replace(fading=30.0),
+]
 
 
 @pytest.mark.parametrize(

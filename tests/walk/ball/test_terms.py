@@ -6,6 +6,7 @@ from tests.walk.ball import proof
 from tests.walk.ball.families import (
     FAMILIES,
     LAYERED_FAMILIES,
+    SEPARABLE_FAMILIES,
     every_family,
     for_each,
     probe_of,
@@ -18,8 +19,9 @@ curved_families = for_each(FAMILIES[4:] + LAYERED_FAMILIES[3:])
 
 def proofs(family, count):
     probe, states = probe_of(family), valid_states(family).take(slice(count))
+    kind = proof.SeparableProof if family in SEPARABLE_FAMILIES else proof.Proof
     with np.errstate(invalid="ignore"):  # a lag that has no bound
-        return probe, states, [proof.Proof(probe.step, case) for case in proof.cases(probe, states)]
+        return probe, states, [kind(probe.step, case) for case in proof.cases(probe, states)]
 
 
 @every_family

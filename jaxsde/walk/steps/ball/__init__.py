@@ -21,15 +21,20 @@ class BallStep:
     """One model's balls. The options affect only the cost.
 
     `order` is that of the centre. From `follows_from` coordinates on, a factor that follows the
-    drift saves more attempts than it adds to each. No weight is below `floor`, which a
-    gradient needs.
+    drift saves more attempts than it adds to each. From `separates_from` on, separable noise has
+    a bound of its own. No weight is below `floor`, which a gradient needs.
     """
 
     def __init__(
-        self, model: Model, order: int = 3, follows_from: int = 4, floor: float = 0.0
+        self,
+        model: Model,
+        order: int = 3,
+        follows_from: int = 4,
+        separates_from: int = 2,
+        floor: float = 0.0,
     ) -> None:
         self.model, self.floor = model, floor
-        self.coefficients = coefficients = Coefficients(model)
+        self.coefficients = coefficients = Coefficients(model, separates_from)
         noisy, *deeper = map(len, coefficients.layers)
         # The cubic term needs a killing rate that grows faster as s falls.
         tuning = {"p": 0.5, "kappa": 2.5, "alpha": 0.25} if coefficients.has_cubic_term else {}

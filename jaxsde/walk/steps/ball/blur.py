@@ -57,6 +57,11 @@ class Blur(NamedTuple):
         radius = radius + contract(subscripts, abs(self.middle), direction.radius)
         return Blur(contract(subscripts, self.middle, direction.middle), radius)
 
+    def times(self, other: "Blur") -> "Blur":
+        """Entry by entry."""
+        radius = self.radius * other.magnitude + abs(self.middle) * other.radius
+        return Blur(self.middle * other.middle, radius)
+
     def plus(self, other: "Blur") -> "Blur":
         return Blur(self.middle + other.middle, self.radius + other.radius)
 

@@ -21,6 +21,7 @@ from jaxsde.walk.steps.ball.drift_terms import (
 )
 from jaxsde.walk.steps.ball.noise_terms import measure, noise_terms
 from jaxsde.walk.steps.ball.region import SAFETY, Region
+from jaxsde.walk.steps.ball.separable_terms import measure_separable, separable_terms
 from jaxsde.walk.steps.ball.shapes import FADING, QUARTIC, Shape, Term, supremum
 
 LEAST_HEADROOM = 0.01  # covers rounding in the weight, which divides by a small s
@@ -43,7 +44,8 @@ class Bound(NamedTuple):
 
 
 def account(region: Region, floor: float = 0.0) -> Account:
-    lag, sizes, shear = noisy_lag(region), measure(region), region.chart.shear
+    lag, shear, separation = noisy_lag(region), region.chart.shear, region.coefficients.separation
+    sizes = measure_separable(region, separation) if separation else measure(region)
     terms, wall, conditions = [], 0.0, []
     if shear:
         squeeze, strain = shear.squeeze(region.duration), Blur.exactly(shear.strain)
@@ -52,7 +54,10 @@ def account(region: Region, floor: float = 0.0) -> Account:
         sizes = sizes._replace(e0=sizes.e0 * squeeze**2, form=strain, divergence=trace)
         terms, wall = shear.terms(region.whitened_jacobian, region.duration), squeeze**2 - 1
         conditions = [region.duration * shear.highest < 1.8]
-    from_noise, excess = noise_terms(region, sizes, lag)
+    if separation:
+        from_noise, excess = separable_terms(region, separation, sizes, lag)
+    else:
+        from_noise, excess = noise_terms(region, sizes, lag)
     bend, wall = sizes.g * region.radius, (wall + excess) * SAFETY
     terms += from_noise + lag_terms(region, lag) + cubic_terms(region, 1 + bend / 2)
     terms += jacobian_terms(region, sizes.form, sizes.divergence)

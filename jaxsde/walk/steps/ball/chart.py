@@ -10,7 +10,7 @@ from jaxsde.walk.steps import Here
 from jaxsde.walk.steps.ball.blur import whiten
 from jaxsde.walk.steps.ball.centre import Centre
 from jaxsde.walk.steps.ball.coefficients import Coefficients
-from jaxsde.walk.steps.ball.frame import Frame
+from jaxsde.walk.steps.ball.frame import Frame, SeparableFrame
 from jaxsde.walk.steps.ball.shear import Shear
 
 
@@ -29,14 +29,21 @@ class Chart:
             return as_array(model.at(here.time, here.position, values))
 
         self.drift, self.covariance = at(model.drift), at(coefficients.covariance)
-        blocks = [at(coefficients.block(j)) for j in range(1, len(layers))]
-        self.frame = Frame(layers, self.covariance, blocks)
-        self.whitening = _, factor = self.frame.inverses[0], self.frame.factors[0]  # of layer 0
-        self.velocity, self.bend = self.drift.copy(), zeros(model.dimension)
+        separation, size = coefficients.separation, model.dimension
         self.gamma: Any = None  # stays None unless the noise depends on layer 0
+        if separation:
+            self.frame: Frame = SeparableFrame(at(separation.scales), separation)
+            self.gamma = zeros((size, size, size))
+            np.fill_diagonal(self.gamma, at(separation.slopes))
+        else:
+            blocks = [at(coefficients.block(j)) for j in range(1, len(layers))]
+            self.frame = Frame(layers, self.covariance, blocks)
+        self.whitening = _, factor = self.frame.inverses[0], self.frame.factors[0]  # of layer 0
+        self.velocity, self.bend = self.drift.copy(), zeros(size)
         if coefficients.is_curved:
-            self.gradient = whiten(at(coefficients.gradient), *self.whitening, 2)
-            self.gamma = _christoffel(self.gradient)
+            if not separation:
+                self.gradient = whiten(at(coefficients.gradient), *self.whitening, 2)
+                self.gamma = _christoffel(self.gradient)
             self.velocity[noisy] -= matmul(factor, np.trace(self.gamma, axis1=1, axis2=2)) / 2
             curvature = contract("ia,ajk->ijk", factor, self.gamma)
             self.bend[noisy] = [norm(matrix) for matrix in curvature]  # per unit of |z|^2 / 2
@@ -49,8 +56,8 @@ class Chart:
         """y - c(s), over s^(j + 1/2) in layer j."""
         zeta, noisy = matmul(self.frame.mixing, xi), self.coefficients.noisy
         if self.gamma is not None:
-            turn = contract("ijk,k->ij", self.gamma, xi[noisy] * sqrt(s))
-            zeta[noisy] += matmul(turn, xi[noisy]) / 2
+            turn = contract("ijk,k->ij", self.gamma, zeta[noisy] * sqrt(s))
+            zeta[noisy] += matmul(turn, zeta[noisy]) / 2
         if self.shear:
             zeta = self.shear.solve(s, zeta)
         return as_array(matmul(self.frame.factor, zeta))

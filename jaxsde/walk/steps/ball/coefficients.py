@@ -8,6 +8,7 @@ import numpy as np
 from jaxsde.symbolic.arrays import as_array, zeros
 from jaxsde.symbolic.graph import Scalar, ancestors, is_operation, joint_mask, mask_of
 from jaxsde.symbolic.pieces import Piecewise
+from jaxsde.walk.steps.ball.separable import find_separation
 from jaxsde.walk.steps.ball.series import Calculator
 from jaxsde.walk.structure.layers import find_layers
 from jaxsde.walk.structure.model import Model
@@ -34,7 +35,7 @@ class Local(NamedTuple):
 class Coefficients:
     """Symbolic functions of (time, position). The covariance a is that of layer 0."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, separates_from: int = 2) -> None:
         self.model = model
         self.layers = [list(layer) for layer in find_layers(model).members]
         self.noisy = noisy = self.layers[0]
@@ -46,11 +47,17 @@ class Coefficients:
         self.covariance = model.covariance[np.ix_(noisy, noisy)]
         self.is_curved = self.reads_noisy(self.covariance)
         divergence, double = zeros(len(noisy)), 0.0
-        if self.is_curved:
+        may_separate = self.is_curved and not self.quiet and len(noisy) >= separates_from
+        self.separation = find_separation(model) if may_separate else None
+        if self.separation:
+            self.covariance = self.separation.covariance
+            divergence, double = self.separation.divergences
+        elif self.is_curved:
             if len(noisy) > MAX_CURVED_DIMENSION:
                 raise ValueError(
                     f"The model has {len(noisy)} coupled coordinates with noise. With a diffusion "
-                    f"that depends on them, the walk's limit is {MAX_CURVED_DIMENSION}."
+                    f"that depends on them, the walk's limit is {MAX_CURVED_DIMENSION}, unless "
+                    "each row i is a function of t and x[i] alone, times a constant row."
                 )
             _, self.gradient, self.hessian = self.derivatives(self.covariance, noisy, 2)
             divergence = np.trace(self.gradient, axis1=1, axis2=2)

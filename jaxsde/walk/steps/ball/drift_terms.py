@@ -5,10 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsde.symbolic.arrays import as_array, contract, matmul, maximum, norm, where, zeros
+from jaxsde.symbolic.arrays import (
+    as_array,
+    contract,
+    identity,
+    largest,
+    matmul,
+    maximum,
+    norm,
+    smallest,
+    where,
+    zeros,
+)
 from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.steps.ball.blur import Blur
-from jaxsde.walk.steps.ball.frame import steepness
 from jaxsde.walk.steps.ball.region import Region
 from jaxsde.walk.steps.ball.shapes import FADING, QUADRATIC, Shape, Term
 
@@ -40,12 +50,12 @@ def noisy_lag(region: Region) -> Lag:
 def lag_terms(region: Region, lag: Lag) -> list[Term]:
     """The centre does not quite follow the flow."""
     chart, count = region.chart, len(region.coefficients.layers)
-    last = lag.last * steepness(0, count)
+    last = lag.last * chart.frame.steepness[0]
     for j in range(1, count):
         bound = matmul(abs(chart.frame.inverses[j]), chart.centre.lag(j, region.duration))
-        last = last + norm(bound) * steepness(j, count)
+        last = last + norm(bound) * chart.frame.steepness[j]
     return [
-        Term.within("drift's rate", Shape(1, 0.5), lag.first * steepness(0, count)),
+        Term.within("drift's rate", Shape(1, 0.5), lag.first * chart.frame.steepness[0]),
         Term.within("lag", Shape(1, chart.centre.order - 0.5), last),
     ]
 
@@ -68,9 +78,20 @@ def jacobian_terms(region: Region, form: Blur, divergence: Blur) -> list[Term]:
         matrix = Blur.zeros(frame.mixing.shape)
         for place, block in zip(places, blocks, strict=True):
             matrix.middle[place], matrix.radius[place] = block
-        lowest, highest = matrix.whitened(frame.unmixing, frame.mixing, 1).eigenvalue_range
+        lowest, highest = _range_of_form(region, matrix)
         terms.append(Term(f"jacobian {m}", Shape(2, m), -lowest, highest))
     return terms
+
+
+def _range_of_form(region: Region, matrix: Blur) -> tuple[Scalar, Scalar]:
+    """Of eta' matrix zeta / r^2."""
+    frame, separation = region.chart.frame, region.coefficients.separation
+    if not (separation and separation.is_correlated):
+        return matrix.whitened(frame.unmixing, frame.mixing, 1).eigenvalue_range
+    diagonal = np.diag(matrix.middle)  # mixing would fill the matrix
+    centre = (smallest(diagonal) + largest(diagonal)) / 2
+    rest = matrix.minus(Blur.exactly(identity(len(diagonal)) * centre)).operator_norm
+    return centre - rest * separation.obliquity, centre + rest * separation.obliquity
 
 
 def _link_rate(region: Region, j: int) -> Blur:
@@ -94,7 +115,7 @@ def cubic_terms(region: Region, stretch: Scalar) -> list[Term]:
     ranges = [bent.part(i).eigenvalue_range for i in range(len(drift))]
     size = norm(as_array([maximum(-lowest, highest) for lowest, highest in ranges]))
     size = (size + hessian.size * (stretch**2 - 1)) / 2
-    nu = steepness(1, len(coefficients.layers))
+    nu = frame.steepness[1]
     # eta_1 does not involve xi_0, so |eta_1| |xi_0|^2 <= nu r^3 max(x (1 - x^2)).
     return [
         Term.within("cubic", Shape(3, -0.5), size * (nu * 2 / math.sqrt(27))),

@@ -14,11 +14,13 @@ from jaxsde.symbolic.arrays import (
     is_finite,
     matmul,
     norm,
+    sqrt,
     total,
     where,
     zeros,
 )
 from jaxsde.symbolic.graph import Scalar
+from jaxsde.walk.steps.ball.separable import Separation
 
 # Of its row, squared. Below this a pivot is rounding error, and whitening would keep no digits.
 LEAST_PIVOT = 2.0**-40
@@ -37,11 +39,6 @@ def legendre_inverse(k: int, j: int) -> float:
 def deviation(j: int) -> float:
     """omega_j, with |zeta_j| <= omega_j r."""
     return 1 / (math.factorial(j) * math.sqrt(2 * j + 1))
-
-
-def steepness(j: int, layers: int) -> float:
-    """nu_j, with |eta_j| <= nu_j r."""
-    return math.sqrt(sum(legendre_inverse(k, j) ** 2 for k in range(j, layers)))
 
 
 class Frame:
@@ -69,7 +66,16 @@ class Frame:
                 self.unmixing[np.ix_(rows, layers[k])] = passage * legendre_inverse(j, k)
                 passage = matmul(passage, self.links[k])
         self.inlet = self.unmixing[:, layers[0]]  # N
+        self.correlation = identity(len(covariance))  # of zeta in layer 0
+        self.precision = matmul(self.inlet.T, self.inlet)  # the covariance of eta there
+        self.steepness: list[Scalar] = [  # nu_j, with |eta_j| <= nu_j r
+            math.hypot(*(legendre_inverse(k, j) for k in range(j, len(layers))))
+            for j in range(len(layers))
+        ]
         self.lengths = np.array([norm(row) for row in self.factor])
+        squares = [*np.diag(covariance), *(total(x * x) for rows in self.factors[1:] for x in rows)]
+        diagonal = [pivot for factor in self.factors for pivot in np.diag(factor)]
+        self.pivots = list(zip(squares, diagonal, strict=True))  # with each row's squared length
 
     def _add_layer(self, feed: np.ndarray) -> None:
         used = np.flatnonzero((feed != 0).any(axis=0))
@@ -85,14 +91,20 @@ class Frame:
             self.links.append(matmul(self.inverses[-1], feed))
 
 
+class SeparableFrame(Frame):
+    """One layer with A = F Lambda, where F holds the scales f and Lambda is the constant C."""
+
+    def __init__(self, scales: np.ndarray, separation: Separation) -> None:
+        self.factor, self.inverse = np.diag(scales), np.diag(1 / scales)
+        self.mixing, self.unmixing = separation.root, separation.inverse_root
+        self.factors, self.inverses, self.lengths = [self.factor], [self.inverse], abs(scales)
+        self.inlet, self.correlation = identity(len(scales)), separation.correlation
+        self.precision, self.steepness = separation.precision, [sqrt(separation.norms[1])]
+        self.pivots = [(f * f, f * self.mixing[i, i]) for i, f in enumerate(scales)]
+
+
 def health(drift: np.ndarray, covariance: np.ndarray, frame: Frame) -> Scalar:
     """The status of a point: whether its coefficients are finite, and each F_j has full rank."""
-    squares = [*np.diag(covariance)]
-    pivots = [*np.diag(frame.factors[0])]
-    for factor in frame.factors[1:]:
-        squares += [total(row * row) for row in factor]
-        pivots += [*np.diag(factor)]
-    pairs = zip(squares, pivots, strict=True)
-    full_rank = every([square * LEAST_PIVOT < pivot**2 for square, pivot in pairs])
+    full_rank = every([square * LEAST_PIVOT < pivot**2 for square, pivot in frame.pivots])
     finite = is_finite(total(abs(drift)) + np.trace(covariance))
     return where(finite, where(full_rank, Status.OK, Status.SINGULAR), Status.NOT_FINITE)

@@ -10,7 +10,6 @@ from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.steps.ball.blur import Blur, mirror
 from jaxsde.walk.steps.ball.chart import Chart
 from jaxsde.walk.steps.ball.drift_terms import Lag
-from jaxsde.walk.steps.ball.frame import steepness
 from jaxsde.walk.steps.ball.region import Region
 from jaxsde.walk.steps.ball.shapes import FADING, QUADRATIC, QUARTIC, Shape, Term
 
@@ -76,23 +75,31 @@ class Growth(NamedTuple):
         return Growth(f.value * g.value, f.slope * g.value + f.value * g.slope, second)
 
 
-def noise_terms(region: Region, sizes: Sizes, lag: Lag) -> tuple[list[Term], Scalar]:
-    """The terms, and E0: how far the wall's weight may be from 1."""
-    e0, _, _, g, eta, n2, e1, f1, f2 = sizes
-    radius, duration, size = region.radius, region.duration, region.ball.noisy
+def majorants(region: Region, sizes: Sizes, power: int) -> tuple[Growth, Growth, Growth]:
+    """Es, Er and S Es + Er, for an excess in which the inverse of J occurs `power` times."""
+    e0, _, _, g, eta, n2, e1, *_ = sizes
+    radius, undo = region.radius, 1 / (1 - g * region.radius)
     reach = Growth(radius + g * radius**2 / 2, 1 + g * radius, g)  # of z + gamma(z, z) / 2
-    undo = 1 / (1 - g * radius)  # of the inverse of J
-    undo_twice = Growth(undo**2, 2 * g * undo**3, 6 * g**2 * undo**4)
+    slope = power * g * undo ** (power + 1)
+    undone = Growth(undo**power, slope, slope * (g * undo) * (power + 1))
     plain = Growth(radius**2, 2 * radius, 2.0)
     extra = Growth(*(a - b for a, b in zip(reach.times(reach), plain, strict=True)))
-    by_time = Growth(e0 + e1 * reach.value, e1 * reach.slope, e1 * g).times(undo_twice)
+    by_time = Growth(e0 + e1 * reach.value, e1 * reach.slope, e1 * g).times(undone)
     by_space = Growth(*(n2 * a + eta * b / 2 for a, b in zip(plain, extra, strict=True)))
-    by_space = by_space.times(undo_twice)
-    excess = Growth(*(duration * a + b for a, b in zip(by_time, by_space, strict=True)))
+    by_space = by_space.times(undone)
+    pairs = zip(by_time, by_space, strict=True)
+    return by_time, by_space, Growth(*(region.duration * a + b for a, b in pairs))
 
-    turn, root, nu = g * undo, math.sqrt(size), steepness(0, len(region.ball.sizes))
+
+def noise_terms(region: Region, sizes: Sizes, lag: Lag) -> tuple[list[Term], Scalar]:
+    """The terms, and E0: how far the wall's weight may be from 1."""
+    g, n2, f1, f2 = sizes.g, sizes.n2, sizes.f1, sizes.f2
+    radius, duration, size = region.radius, region.duration, region.ball.noisy
+    by_time, by_space, excess = majorants(region, sizes, 2)
+    undo, reach = 1 / (1 - g * radius), radius + g * radius**2 / 2
+    turn, root, nu = g * undo, math.sqrt(size), region.chart.frame.steepness[0]
     slow = lag.first + lag.last * duration ** (region.chart.centre.order - 1) + f2
-    residue = slow * duration + f1 * reach.value + g * excess.value / 2
+    residue = slow * duration + f1 * reach + g * excess.value / 2
     a2 = (root * (by_space.slope - 2 * n2 * radius) + turn * by_space.value / 2) / radius
     a2 = a2 + f1 * (undo * (1 + g * radius / 2) - 1)
     a1 = root * by_time.slope + (undo - 1) * slow + turn * by_time.value / 2

@@ -54,9 +54,11 @@ class Region:
     def over(self, tensor: np.ndarray) -> Blur:
         return Blur.over(self.box, tensor)
 
+    def in_time(self, tensor: np.ndarray) -> Blur:
+        rate = self.over(self.coefficients.model.time_derivative(tensor))
+        return Blur(*(part * self.chart.here.pace for part in rate))
+
     def rate(self, tensor: np.ndarray, coordinates: list[int]) -> Blur:
         """How fast a tensor changes, as time passes and these coordinates follow the heading."""
-        pace = self.chart.here.pace
-        rate = Blur(*(x * pace for x in self.over(self.coefficients.model.time_derivative(tensor))))
         slopes = self.over(self.coefficients.derivatives(tensor, coordinates, 1)[1])
-        return rate.plus(slopes.along(self.heading.part(coordinates)))
+        return self.in_time(tensor).plus(slopes.along(self.heading.part(coordinates)))

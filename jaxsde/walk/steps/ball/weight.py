@@ -15,24 +15,26 @@ def weight(ball: Ball, chart: Chart, h: Scalar, proposal: Proposal) -> Scalar:
     s, xi, rho, frame = proposal.s, proposal.xi, proposal.rho, chart.frame
     root, layers = sqrt(s), chart.coefficients.layers
     zeta, eta = matmul(frame.mixing, xi), matmul(xi, frame.unmixing)
-    pull = eta[layers[0]]  # N' xi
+    pull = eta[layers[0]]
+    pull_squared = total(matmul(xi, frame.inlet) ** 2)
     excess, first_order, zeroth_order = _forward_operator(chart, s, xi)
     # psi is multiplied by s, which may be tiny.
-    quadratic, psi, slope, inlet = 0.0, 0.0, pull, frame.inlet
+    quadratic, psi, slope, trace = 0.0, 0.0, pull, contract("ij,ij->", excess, frame.precision)
     if shear := chart.shear:
-        turned, inlet = matmul(xi, shear.lower), identity(len(xi)) - shear.lower * s
+        turned, undo = matmul(xi, shear.lower), identity(len(xi)) - shear.lower * s
+        trace = contract("ij,ij->", matmul(undo, excess), undo)
         slope = xi - turned * s  # U' xi
         quadratic = matmul(turned, turned * s - 2 * xi) * s
         psi = total(shear.diagonal) - total(shear.lower * shear.lower) * s / 2
         psi = (psi - matmul(turned, shear.solve(s, xi))) * s
         zeroth_order += total(shear.diagonal * (1 / (1 - shear.diagonal * s)))
     quadratic += matmul(slope, matmul(excess, slope))
-    psi += (quadratic - contract("ij,ij->", matmul(inlet, excess), inlet)) / 2
+    psi += (quadratic - trace) / 2
     psi += zeroth_order * (1 - rho) * s - matmul(first_order, slope) * root
     for j in range(1, len(layers)):
         surplus = matmul(frame.inverses[j], chart.centre.surplus(j, s, chart.offset(s, xi))) * root
         psi += matmul(surplus - matmul(frame.links[j], zeta[layers[j - 1]]), eta[layers[j]])
-    change = where(proposal.is_wall, quadratic / total(pull * pull), psi / ball.rate(s / h, rho))
+    change = where(proposal.is_wall, quadratic / pull_squared, psi / ball.rate(s / h, rho))
     return 1 + where(proposal.is_end, 0.0, change)
 
 
@@ -40,9 +42,8 @@ def _forward_operator(chart: Chart, s: Scalar, xi: np.ndarray) -> tuple[Any, Any
     """E, v and c in L*G = (I + E) : D^2 G / 2 + v . DG + c G, for derivatives in layer 0."""
     here, noisy = chart.here, chart.coefficients.noisy
     there = chart.coefficients.local(here.time + here.pace * s, chart.point(s, xi))
-    expand = chart.centre.expansion(
-        1, s, chart.offset(s, xi)
-    )  # y's rounding would swamp a(y) - a(x)
+    # By subtraction, the rounding of y could swamp a(y) - a(x).
+    expand = chart.centre.expansion(1, s, chart.offset(s, xi))
     change = each(lambda entry: expand(entry).tail * s, chart.coefficients.covariance)
     excess = whiten(change, *chart.whitening, 2)
     surplus = there.drift - chart.centre.velocity(s)[noisy]
@@ -51,8 +52,8 @@ def _forward_operator(chart: Chart, s: Scalar, xi: np.ndarray) -> tuple[Any, Any
     if chart.gamma is None:
         return excess, first, zeroth
     # A density in y is G / det J, with J = I + gamma z. These terms come from that quotient.
-    unit = identity(len(noisy))
-    undo = inverse(unit + contract("ijk,k->ij", chart.gamma, xi[noisy] * sqrt(s)))
+    unit, z = chart.frame.correlation, matmul(chart.frame.mixing, xi)[noisy] * sqrt(s)
+    undo = inverse(identity(len(noisy)) + contract("ijk,k->ij", chart.gamma, z))
     covariance = mirror(matmul(matmul(undo, unit + excess), undo.T))
     first = matmul(undo, first)
     turned = contract("ia,ajk->ijk", undo, chart.gamma)
