@@ -18,7 +18,6 @@ from tests.laws.helpers import (
     assert_means,
     quick_and_long,
     scores,
-    uniform_rows,
 )
 
 BELOW = {"rate": 0.05, "kappa": 2.0, "theta": 0.09, "xi": 1.0, "rho": -0.3}  # Feller ratio 0.36
@@ -172,15 +171,15 @@ def cir_law(v0, theta, t, kappa=2.0, xi=1.0):
 
 
 def test_jit_and_vmap_over_traced_parameters():
-    def draw(key, theta):
-        sde = models.cir(kappa=2.0, theta=theta, xi=1.0)
-        return jaxsde.sample(key, sde, 0.05, 1.0, num_samples=10_000).values
+    def draw(key, xi, rho):
+        return jaxsde.sample(key, heston(xi=xi, rho=rho), START, 1.0, num_samples=10_000).values
 
-    thetas = np.array([0.09, 0.6], np.float32)
-    (values,) = as_float64(jax.jit(jax.vmap(draw))(jax.random.split(KEY), thetas))
-    for row, theta in zip(values, thetas, strict=True):
-        assert np.all(abs(scores(uniform_rows(cir_law(0.05, theta, 1).cdf(row)), 0)) < LIMIT)
-        assert np.any(abs(scores(uniform_rows(cir_law(0.05, 1.2 * theta, 1).cdf(row)), 0)) > LIMIT)
+    xis, rhos = np.array([[1.0, 0.25, 1.0], [-0.25, 0.5, -1.0]], np.float32)
+    batch = jax.jit(jax.vmap(draw))(jax.random.split(KEY, 3), xis, rhos)
+    for values, xi, rho in zip(batch, xis.tolist(), rhos.tolist(), strict=True):
+        right, wrong = (expected_rows(0.09, [(1, {"xi": xi * f, "rho": rho})]) for f in (1, 1.5))
+        assert np.all(abs(scores(transform_rows(values), right)) < LIMIT)
+        assert np.any(abs(scores(transform_rows(values), wrong)) > LIMIT)
 
 
 @pytest.mark.slow
