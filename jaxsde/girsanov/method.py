@@ -2,21 +2,20 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from jaxsde.arguments import as_count
 from jaxsde.girsanov.stages import geometric_bin, transition, unit_bin
 from jaxsde.girsanov.weight import Whitened
 from jaxsde.method import Method, Outcome, Request
-from jaxsde.status import SamplingError, Status, describe_failures
-from jaxsde.tes.equation import rescaled, structure_of
+from jaxsde.status import Status
+from jaxsde.tes.batches import growing_batches
+from jaxsde.tes.equation import Equation
 from jaxsde.tes.options import MAX_LEVEL, as_max_level
-from jaxsde.tes.oracle import growing_batches
-from jaxsde.tes.streams import branch, seeds_of
+from jaxsde.tes.streams import address_of, branch
 
 _BINNINGS = {"geometric": geometric_bin, "unit": unit_bin}
-_BATCH = 2**8
+_BATCH = 2**10
 _WORST_CONDITION = 1e12
 _NOTE = (
     "Girsanov's mean cost is infinite, so some draws pass any budget; throw=False returns NaN for "
@@ -61,8 +60,9 @@ class Girsanov(Method):
             raise ValueError(f'bins must be "geometric" or "unit", not {self.bins!r}.')
 
     def draw(self, request: Request) -> Outcome:
-        count, first, x0 = request.count, int(request.first), np.asarray(request.x0)
-        colour = _colour(request)
+        count, x0 = request.count, np.asarray(request.x0)
+        equation = Equation.of(request.model)
+        colour = _colour(equation.over(request.t0, 1.0), x0)
         outcome = Outcome(
             values=np.full((count, len(request.ts), len(x0)), np.nan),
             status=np.zeros(count, np.int32),
@@ -72,34 +72,35 @@ class Girsanov(Method):
             details={"proposals": np.zeros(count, np.int64)},
             note=_NOTE,
         )
-        # Other processes would wait for ever for the results of one that raised.
-        stop_early = request.throw and jax.process_count() == 1
-        for draws in growing_batches(count, _BATCH):
-            self._draw_skeletons(request, colour, draws, outcome)
+        for draws in growing_batches(count, _BATCH, request.throw):
+            self._draw_skeletons(request, equation, colour, draws, outcome)
             request.advance(len(draws))
-            tried = draws[-1] + 1
-            if stop_early and tried < count and outcome.status[draws].any():
-                status, times, states = outcome.status, outcome.stop_times, outcome.stop_states
-                failures = describe_failures(status[:tried], times, states, first)
-                raise SamplingError(f"Sampling stopped early. {failures}\n{_NOTE}")
+            if request.throw and outcome.status[draws].any():
+                return dataclasses.replace(outcome, ended=int(draws[-1]) + 1)
         return outcome
 
     def _draw_skeletons(
-        self, request: Request, colour: np.ndarray, draws: np.ndarray, outcome: Outcome
+        self,
+        request: Request,
+        equation: Equation,
+        colour: np.ndarray,
+        draws: np.ndarray,
+        outcome: Outcome,
     ) -> None:
         """Fill in the rows `draws`, one transition after another, by the Markov property."""
-        seed, states = seeds_of(request.key), outcome.stop_states
+        address, states = address_of(request.key), outcome.stop_states
         times = np.append(request.t0, request.ts)
         for step, (start, span) in enumerate(zip(times, np.diff(times), strict=False)):
             if span > 0 and draws.size:
                 scaled = colour * np.sqrt(span)
                 moved = transition(
-                    Whitened.of(rescaled(request.model, start, span), scaled),
+                    Whitened.of(equation.over(start, span), scaled),
                     np.einsum("ij,nj->ni", np.linalg.inv(scaled), states[draws]),
-                    branch(branch(seed, int(request.first) + draws), step),
+                    branch(branch(address, int(request.first) + draws), step),
                     _BINNINGS[self.bins],
                     self.max_level,
                     self.max_proposals,
+                    request.devices,
                 )
                 states[draws] += np.einsum("ij,nj->ni", scaled, moved.increments)
                 outcome.status[draws] = moved.status
@@ -110,18 +111,14 @@ class Girsanov(Method):
             outcome.stop_times[draws] = times[step + 1]
 
 
-def _colour(request: Request) -> np.ndarray:
+def _colour(equation: Equation, x0: np.ndarray) -> np.ndarray:
     """An invertible square matrix whose noise has the law of the model's."""
-    x0 = np.asarray(request.x0)
-    structure = structure_of(rescaled(request.model, request.t0, 1.0), x0)
-    if not structure.additive:
+    if not equation.system.is_additive:
         raise ValueError(
             "Girsanov needs a constant diffusion, but this one depends on the state or on time. "
             "Use method=jaxsde.Walk(), the default, or jaxsde.Multilevel."
         )
-    matrix = structure.diffusion
-    if not (np.isfinite(matrix).all() and np.isfinite(structure.drift).all()):
-        raise ValueError(f"At x0 = {x0}: {Status.NOT_FINITE.advice}")
+    matrix = equation.at_start(x0)[1]
     # Rows are scaled first, so that coordinates in different units do not look degenerate.
     scales = np.abs(matrix).max(1, keepdims=True)
     if (

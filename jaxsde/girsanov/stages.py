@@ -1,15 +1,16 @@
 """The two stages of the paper's Algorithm 2, for a batch of draws over one unit of clock."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsde.girsanov.weight import Weight, Whitened
 from jaxsde.status import Status
-from jaxsde.tes.oracle import brownian_ends, search
-from jaxsde.tes.streams import Streams, Use, branch
-from jaxsde.tes.tree import Paths
+from jaxsde.tes.batches import by_groups
+from jaxsde.tes.oracle import search
+from jaxsde.tes.streams import branch, extend, uniforms
+from jaxsde.tes.tree import Paths, plant
 
 _LOG_RATIO = np.log(4.0)
 _ROUND = 2**12  # proposals that are looked at together
@@ -43,14 +44,15 @@ class Transition(NamedTuple):
 def transition(
     model: Whitened,
     starts: np.ndarray,
-    seeds: np.ndarray,
+    addresses: np.ndarray,
     binning: Binning,
     max_level: int,
     max_proposals: int,
+    devices: tuple[Any, ...] = (),
 ) -> Transition:
     """Draw the bin of the weight, then the endpoint given that bin."""
     edges, decided, levels = _draw_bins(
-        Weight(model, starts, drifted=True), branch(seeds, 0), binning, max_level
+        Weight(model, starts, drifted=True), branch(addresses, 0), binning, max_level, devices
     )
     status = np.where(decided, Status.MAX_PROPOSALS, Status.MAX_LEVEL)
     result = Transition(np.zeros_like(starts), status, 2**levels, np.zeros(len(starts), int))
@@ -58,8 +60,10 @@ def transition(
     while waiting.size and tried < max_proposals:
         count = min(count, max(1, _ROUND // waiting.size), max_proposals - tried)
         weight = Weight(model, np.repeat(starts[waiting], count, axis=0), drifted=False)
-        proposals = branch(seeds[waiting], 1 + tried + np.arange(count))
-        accepted, rejected, levels = _judge(weight, proposals, edges[:, waiting], max_level)
+        proposals = branch(addresses[waiting], 1 + tried + np.arange(count))
+        accepted, rejected, levels = _judge(
+            weight, proposals, edges[:, waiting], max_level, devices
+        )
         # The first proposal that is not rejected ends the draw, even if it is undecided:
         # skipping it would favour weights that are quick to decide.
         counted = np.cumsum(~rejected, axis=1) - ~rejected == 0
@@ -70,49 +74,50 @@ def transition(
         status[waiting[ended]] = Status.MAX_LEVEL
         status[waiting[won]] = Status.OK
         if won.size:
-            winners = proposals[(accepted & counted).ravel()]
-            result.increments[waiting[won]] = brownian_ends(weight.rules, winners)
+            winners = plant(extend(proposals[(accepted & counted).ravel()], 0), starts.shape[1])
+            result.increments[waiting[won]] = by_groups(Paths.ends, winners)
         waiting, tried, count = waiting[~ended], tried + count, 2 * count
     return result
 
 
 def _draw_bins(
-    weight: Weight, seeds: np.ndarray, binning: Binning, max_level: int
+    weight: Weight, addresses: np.ndarray, binning: Binning, max_level: int, devices: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Stage 1: localise log L along a solution. Returns `(2, draws)` log edges."""
-    edges = np.zeros((2, len(seeds)))
+    edges = np.zeros((2, len(addresses)))
 
     @np.errstate(invalid="ignore")
     def observe(rows: np.ndarray, paths: Paths) -> np.ndarray:
-        estimate, error = weight.estimate(rows, paths)
+        estimate, error = weight.estimate(paths)
         lower, upper = edges[:, rows] = binning(estimate)
         return (lower < estimate - error) & (estimate + error < upper)
 
-    return edges, *search(weight.rules, seeds, observe, max_level, directions=weight.directions)
+    return edges, *search(
+        weight.rules, addresses, observe, max_level, 1, weight.directions, devices
+    )
 
 
 def _judge(
-    weight: Weight, seeds: np.ndarray, edges: np.ndarray, max_level: int
+    weight: Weight, addresses: np.ndarray, edges: np.ndarray, max_level: int, devices: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Stage 2: accept a Brownian path if max(lower, U upper) < L < upper.
 
     Returns which were accepted, which rejected and their levels, each `(draws, proposals)`.
     """
-    shape = (edges.shape[1], len(seeds) // edges.shape[1])
-    streams = Streams()
-    uniforms = np.array([1 - streams.open(seed, Use.UNIFORM).random() for seed in seeds])
+    shape = (edges.shape[1], len(addresses) // edges.shape[1])
+    uniform = uniforms(extend(addresses, 1))[:, 0]  # index 0 is the path's one piece
     lower, upper = np.repeat(edges, shape[1], axis=1)
-    lower = np.maximum(lower, np.log(uniforms) + upper)
-    accepted, rejected = np.zeros((2, len(seeds)), bool)
+    lower = np.maximum(lower, np.log(uniform) + upper)
+    accepted, rejected = np.zeros((2, len(addresses)), bool)
 
     @np.errstate(invalid="ignore")
     def observe(rows: np.ndarray, paths: Paths) -> np.ndarray:
-        estimate, error = weight.estimate(rows, paths)
+        estimate, error = weight.estimate(paths)
         least, most = estimate - error, estimate + error
         accepted[rows] = (lower[rows] < least) & (most < upper[rows])
         rejected[rows] = (most < lower[rows]) | (upper[rows] < least)
         overtaken = np.logical_or.accumulate(accepted.reshape(shape), axis=1).ravel()
         return overtaken[rows] | rejected[rows]
 
-    _, levels = search(weight.rules, seeds, observe, max_level, directions=weight.directions)
+    _, levels = search(weight.rules, addresses, observe, max_level, 1, weight.directions, devices)
     return accepted.reshape(shape), rejected.reshape(shape), levels.reshape(shape)

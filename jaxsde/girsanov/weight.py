@@ -13,57 +13,62 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.intervals import enclose
-from jaxsde.tes.additive import DriftConstants, Polygon, euler_errors, euler_step, polygon_summary
-from jaxsde.tes.boxes import partial_sum_ranges, partial_sum_summary, settle, tensor_norm
-from jaxsde.tes.equation import Equation, drift_at
+from jaxsde.runtime.program import Program
+from jaxsde.symbolic.arrays import matmul, total, zeros
+from jaxsde.symbolic.calculus import Calculus
+from jaxsde.tes.additive import DriftConstants, consequences, node_errors
+from jaxsde.tes.batches import by_groups
+from jaxsde.tes.blocks import Block, Tally, Totals, stretches, tally
+from jaxsde.tes.boxes import Seen, add_polygon, by_chunks, rows_for, settle, tail_from
+from jaxsde.tes.compiling import kernel
+from jaxsde.tes.enclosures import Enclosures, Layout
+from jaxsde.tes.equation import Equation, System, substituted
 from jaxsde.tes.events import Family, Rules, rules_for
-from jaxsde.tes.kernels import March, map_cells
-from jaxsde.tes.tails import Tail, pad, radii
-from jaxsde.tes.tree import Paths, gather
+from jaxsde.tes.kernels import Function, along, march, starting
+from jaxsde.tes.tails import Tail, pad
+from jaxsde.tes.tree import Paths
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Whitened:
-    """The equation of Y, where X = colour Y and Y has unit noise."""
+@functools.lru_cache(64)
+def _programs(system: System, diagonal: bool) -> tuple[Program, Program, Layout]:
+    """Y's Euler step; a cell's term of the estimate and its flux direction; and the constants."""
+    y, size, calculus = system.state, len(system.state), Calculus()
+    # A diagonal colour is kept so, which keeps the enclosures of a sparse drift sparse.
+    colours, used = zeros((2, size, size)), _used(size, diagonal)
+    colours[used] = [system.clock.graph.parameter() for _ in range(used.sum())]
+    f = matmul(colours[1], substituted(system.drift, y, matmul(colours[0], y)))
+    white = System([*system.parameters, *colours[used]], y, system.clock, f, np.eye(size))
+    slope, (width, x, end) = calculus.derivatives(f, y, 1)[1], white.cell
+    curl, potential = slope.T - slope, (total(f * f) + total(np.diag(slope))) / 2
+    point, chord = np.append(y, system.clock), end - y
+    middle = point + np.append(chord, width) / 2
+    f_mid, curl_mid, v_mid = (substituted(part, point, middle) for part in (f, curl, potential))
+    terms = [total(f_mid * chord) - width * v_mid, *matmul(curl_mid.T, chord)]
+    curls = curl[np.triu_indices(size, 1)] if size > 1 else zeros(1)
+    normed = [(f, [2]), (curls, [0, 1]), ([potential], [1])]
+    layout = Layout(white, point, [(f, [0, 1])], normed)
+    return white.program(y + (f * width + x)), white.program(terms), layout
 
-    equation: Equation
-    colour: Any  # a matrix, or its diagonal: that keeps the enclosures of a sparse drift sparse
-    inverse: Any
+
+def _used(size: int, diagonal: bool) -> np.ndarray:
+    return np.stack([np.eye(size, dtype=bool) | (not diagonal)] * 2)
+
+
+class Whitened(NamedTuple):
+    """The kernels of Y, where X = colour Y and Y has unit noise."""
+
+    step: Function
+    terms: Function
+    enclosures: Enclosures
 
     @classmethod
     def of(cls, equation: Equation, colour: np.ndarray) -> "Whitened":
-        diagonal = np.diag(colour)
-        if np.array_equal(colour, np.diag(diagonal)):
-            return cls(equation, diagonal, 1 / diagonal)
-        return cls(equation, colour, np.linalg.inv(colour))
-
-    def drift(self, y: jax.Array, clock: Any) -> jax.Array:
-        return _times(self.inverse, self.equation.drift(_times(self.colour, y), clock))
-
-
-def _times(matrix: Any, vector: jax.Array) -> Any:
-    if matrix.ndim == 1:
-        return matrix * vector
-    # Under vmap, XLA is three times slower with a product or a reduction over so short an axis.
-    return sum(matrix[:, j] * vector[j] for j in range(len(vector)))
-
-
-def _drift_and_slope(point: jax.Array, model: Whitened) -> tuple[jax.Array, jax.Array]:
-    y, clock = point[:-1], point[-1]
-    return model.drift(y, clock), jax.jacfwd(model.drift)(y, clock)
-
-
-def _curl(point: jax.Array, model: Whitened) -> jax.Array:
-    slope = _drift_and_slope(point, model)[1]
-    pairs = zip(*np.triu_indices(len(slope), 1), strict=True)
-    return jnp.stack([slope[j, i] - slope[i, j] for i, j in pairs] or [jnp.zeros(())])
-
-
-def _potential(point: jax.Array, model: Whitened) -> jax.Array:
-    value, slope = _drift_and_slope(point, model)
-    return (jnp.square(value).sum() + sum(slope[i, i] for i in range(len(value)))) / 2
+        diagonal = np.array_equal(colour, np.diag(np.diag(colour)))
+        *programs, layout = _programs(equation.system, diagonal)
+        colours = np.stack([colour, np.linalg.inv(colour)])[_used(len(colour), diagonal)]
+        numbers = np.append(equation.numbers, colours)
+        step, terms = (Function.of(program, numbers) for program in programs)
+        return cls(step, terms, Enclosures.of(layout, len(colour), numbers))
 
 
 class Constants(NamedTuple):
@@ -76,36 +81,26 @@ class Constants(NamedTuple):
     V1: Any  # the gradient of V
 
 
-def constants_on(model: Whitened, lower: np.ndarray, upper: np.ndarray) -> Constants:
-    value, jacobian, hessian = enclose(drift_at, lower, upper, model, order=2)
-    curls = enclose(_curl, lower, upper, model, order=1)
-    gradient = enclose(_potential, lower, upper, model, order=1)[1]
-    norms = (tensor_norm(*enclosure)[:, None] for enclosure in (hessian, *curls, gradient))
-    return Constants(DriftConstants.of(value, jacobian), *norms)
-
-
-def weight_error(
-    c: Constants, drifted: bool, rules: Rules, level: int, tail: Tail, turning: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def weight_error(c: Constants, drifted: Any, tail: Tail, turning: jax.Array) -> Any:
     """The margin that the box needs, and the bound on |log L - estimate|.
 
     `turning` bounds the sum of the flux directions over any last stretch of cells, `(rows, 1)`.
     """
-    h, ageing = tail.width, c.drift.ageing
-    motion = c.drift if drifted else DriftConstants(*np.zeros((4, *ageing.shape)))
-    e, tau, margin = euler_errors(motion, 1.0, tail)
+    h, ageing, (cell, length, flux) = tail.width, c.drift.ageing, tail.radii
+    motion = DriftConstants(*(jnp.where(drifted, bound, 0.0) for bound in c.drift))
+    e = node_errors(motion, 1.0, tail)
+    tau, margin = consequences(motion, 1.0, tail, e)
     step = tail.largest + motion.size * h
-    energy = (np.sqrt(tail.energy) + motion.size * np.sqrt(h)) ** 2
-    kappa = np.sqrt(h * energy) / 4
-    bump = (np.sqrt(h) * radii(rules, Family.CELL, level) + motion.size * h) / 2
-    length = radii(rules, Family.LEVEL, level)
+    energy = (jnp.sqrt(tail.energy) + motion.size * jnp.sqrt(h)) ** 2
+    kappa = jnp.sqrt(h * energy) / 4
+    bump = (jnp.sqrt(h) * cell + motion.size * h) / 2
     refining = (
-        c.C0 * radii(rules, Family.FLUX, level) * kappa
+        c.C0 * flux * kappa
         + c.C1 * length * kappa * (bump / 3 + (step + h) / 6 + e)
         + c.C0 * tau * (step / 4 + bump / 2)
         + ageing * h * (length + tau) / 4
     ).sum(-1)
-    h, gap = h[0], tail.mean_gap[0]
+    h, gap = h[0, 0], tail.mean_gap[0, 0]
     e, tau, step, energy, kappa = (bound[:, :1] for bound in (e, tau, step, energy, kappa))
     quadrature = c.M2 * (step * energy + 4 * h * kappa) / 24
     quadrature += c.V1 * (kappa + gap + e + motion.size * h / 2 + h / 4)
@@ -117,11 +112,40 @@ def weight_error(
     return margin, refining + (quadrature + strip)[:, 0]
 
 
+@kernel()
+def _bound(drifted: jax.Array, tail: Tail, seen: Seen, ends: Any, norms: jax.Array) -> Any:
+    def of_rows(seen: Seen, value: jax.Array, jacobian: jax.Array, norms: jax.Array) -> Any:
+        drift = DriftConstants.of(value, jacobian[:, :, :-1], jacobian[:, :, -1:])
+        c, turning = Constants(drift, *norms[..., None]), stretches(seen, "turning")[1]
+        margin, error = weight_error(c, drifted, tail_from(tail, seen), turning[:, None])
+        size = 1 + jnp.abs(seen["estimate"]) + seen["size"]
+        return margin, pad(jnp.stack([error] * 2), size, 1 / tail.width[0, 0]), norms
+
+    return by_chunks(of_rows, seen, *ends, norms)
+
+
+@kernel(1)
+def _add(
+    totals: Totals, drifted: bool, block: Block, x: Any, nodes: Any, terms: Any, w: Any
+) -> Totals:
+    seen = add_polygon(Tally(totals, block), x, nodes)
+    seen.add("estimate", terms)
+    if drifted:
+        seen.ranges("turning", w)
+    else:  # it multiplies tau, which is zero
+        seen.add("turning", 0 * w[:, :1])
+        seen.peak("turning range", jnp.stack([0 * w[:, :1]] * 2))
+    return seen.totals()
+
+
+_BROWNIAN = jax.tree_util.Partial(lambda y, x, *_: y + x)
+
+
 @dataclasses.dataclass(frozen=True)
 class Weight:
     """log L along the solution (`drifted`), or along Brownian motion, from each of `starts`.
 
-    Its methods take some of the rows of `starts`, and their trees.
+    Its methods take trees whose labels are rows of `starts`.
     """
 
     model: Whitened
@@ -132,72 +156,32 @@ class Weight:
     def rules(self) -> Rules:
         return rules_for(self.starts.shape[1], Family.FLUX)
 
-    @functools.cached_property
-    def _on_device(self) -> Whitened:
-        return jax.device_put(self.model)  # or every block would copy the parameters again
-
-    def directions(self, rows: np.ndarray, paths: Paths) -> Iterator[np.ndarray]:
+    def directions(self, group: Paths) -> Iterator[tuple[Block, jax.Array, jax.Array]]:
         """The flux event's direction: the curl at each chord's middle, applied to the chord."""
-        if "direction" in paths.notes:
-            return dataclasses.replace(paths, kept=paths.notes["direction"]).blocks()
-        return (direction for *_, direction in self._blocks(rows, paths))
+        if noted := group.noted("w"):
+            return ((*pair, w) for pair, w in zip(group.blocks(), noted, strict=True))
+        return ((block, x, w) for block, x, *_, w in self._blocks(group))
 
-    @np.errstate(all="ignore")
-    def estimate(self, rows: np.ndarray, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
+    def estimate(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """Estimates of log L and their errors, which are infinite where there is no bound."""
-        seen = gather(self._summaries(rows, paths), len(paths))
-        polygon = Polygon.of(seen, self.rules, paths.level)
-        estimate, turning = seen["estimate"].sum(-1), np.zeros(len(paths))
-        if self.drifted:  # otherwise it multiplies tau, which is zero
-            turning = partial_sum_ranges(seen["turning"])[1]
 
-        def bound(some: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            constants = constants_on(self.model, *polygon.box(some, margins))
-            tail = polygon.tail.take(some)
-            needed, error = weight_error(
-                constants, self.drifted, self.rules, paths.level, tail, turning[some, None]
-            )
-            return needed, error[None]
+        def of_group(group: Paths) -> tuple[np.ndarray, np.ndarray]:
+            seen = tally(_add, ((self.drifted, *parts) for parts in self._blocks(group)))
+            drifted, guess = self._stage
+            bound = functools.partial(_bound, drifted)
+            errors = settle(self.rules, group, seen, self.model.enclosures, bound, guess).error
+            return jax.device_get(seen["estimate"])[: len(group)], errors
 
-        usable = np.isfinite(polygon.size + estimate) & (paths.certified <= paths.level)
-        margin = polygon.tail.gap[0] * (1.5 if self.drifted else 1.001)
-        margins, entries = np.full((len(paths), 1), margin), self.starts.shape[1] ** 3
-        (error,) = settle(bound, margins, usable, outputs=1, entries=entries)
-        return estimate, pad(error, 1 + np.abs(estimate) + polygon.size, paths.level)
+        return by_groups(of_group, paths, rows_for(self.starts.shape[1]))
 
-    def _summaries(self, rows: np.ndarray, paths: Paths) -> Iterator[dict[str, np.ndarray]]:
-        """If the level is in memory, also notes its directions, which refining needs next."""
-        noted = Family.FLUX in self.rules.families and paths.kept.shape[-1] == 2**paths.level
-        note, done = np.empty((len(paths.kept), paths.kept[0].size if noted else 0)), 0
-        for increments, nodes, terms, direction in self._blocks(rows, paths):
-            if noted:
-                note[:, done : done + terms.size] = direction.reshape(len(note), -1)
-                done += terms.size
-            turning = partial_sum_summary("turning", direction) if self.drifted else {}
-            yield {**polygon_summary(increments, nodes), **turning, "estimate": terms.sum(-1)}
-        if noted:
-            paths.notes["direction"] = note.reshape(paths.kept.shape)
+    @functools.cached_property
+    def _stage(self) -> tuple[jax.Array, jax.Array]:
+        return jax.device_put((np.bool_(self.drifted), np.float64(1.5 if self.drifted else 1.001)))
 
-    def _blocks(self, rows: np.ndarray, paths: Paths) -> Iterator[tuple[np.ndarray, ...]]:
-        """Increments, nodes, terms of the estimate and flux directions."""
-        cells, width, starts = 2**paths.level, 2.0**-paths.level, self.starts[rows]
-        march, done = March(euler_step, self._on_device, starts, cells, width), 0
-        nodes = np.zeros(0)
-        for increments in paths.blocks():
-            (row, cell), (count, length) = divmod(done, cells), increments.shape[1:]
-            if self.drifted:
-                nodes = march(increments)
-            else:
-                first = nodes[..., -1:] if cell else starts[row : row + count].T[..., None]
-                nodes = np.concatenate([first, increments], axis=-1).cumsum(-1)
-            middles = np.empty((len(nodes) + 1, count, length))
-            middles[-1] = (np.arange(length) + (cell + 0.5)) * width
-            with np.errstate(all="ignore"):
-                chords = np.diff(nodes)
-                middles[:-1] = nodes[..., :-1] + chords / 2
-                value, slope = map_cells(_drift_and_slope, self._on_device, middles)
-                divergence = sum(slope[i, i] for i in range(len(value)))
-                terms = (value * (chords - width / 2 * value)).sum(0) - width / 2 * divergence
-                direction = np.einsum("ij...,j...->i...", slope - slope.swapaxes(0, 1), chords)
-            done += count * length
-            yield increments, nodes, terms, direction
+    def _blocks(self, group: Paths) -> Iterator[tuple[Any, ...]]:
+        """Each block, its increments, its nodes, and its cells' terms and directions."""
+        carry = starting(self.starts[group.labels])
+        for index, (block, x) in enumerate(group.blocks()):
+            carry, nodes = march(self.model.step if self.drifted else _BROWNIAN, carry, block, x)
+            terms, w = along(self.model.terms, block, x, nodes, ((), (len(x),)))
+            yield block, x, nodes, terms, group.note("w", index, w)

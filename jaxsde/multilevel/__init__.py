@@ -3,6 +3,7 @@
 from jaxsde.multilevel import printed
 from jaxsde.multilevel.additive import additive_bounds
 from jaxsde.multilevel.budget import unfinished_share
+from jaxsde.multilevel.coins import Coins
 from jaxsde.multilevel.density import DensityBounds
 from jaxsde.multilevel.factories import linear_factory, signed_coin
 from jaxsde.multilevel.general import CoefficientBounds, general_bounds
@@ -10,6 +11,7 @@ from jaxsde.multilevel.method import Multilevel
 
 __all__ = [
     "CoefficientBounds",
+    "Coins",
     "DensityBounds",
     "Multilevel",
     "additive_bounds",

@@ -16,6 +16,7 @@ from jaxsde.multilevel.density import DensityBounds
 from jaxsde.multilevel.general import CoefficientBounds, general_bounds
 from jaxsde.sde import NormalForm
 from jaxsde.symbolic import depends_on
+from jaxsde.symbolic.dependence import without_custom_rules
 
 _DERIVATIVES = ("", *(f"the {nth} derivative of " for nth in ("first", "second", "third")))
 _PROBES = 3.0 ** np.arange(-2, 13)  # where a supplied bound is tried, in units of the noise
@@ -32,11 +33,25 @@ class Frame:
 
 
 def _drift(point: jax.Array, model: NormalForm) -> jax.Array:
-    return model.drift(point[0], point[1:])
+    """The Itô drift. Like TES, it differentiates the diffusion's body and not a custom rule."""
+
+    def true_diffusion(point: jax.Array) -> jax.Array:
+        plain = without_custom_rules(_diffusion, point, model)
+        return _diffusion(point, model) if plain is None else plain
+
+    stated = model.stated_drift(point[0], point[1:])
+    if model.sde.calculus == "ito":
+        return stated
+    slope = jax.jacfwd(true_diffusion)(point)[..., 1:]
+    return stated + jnp.einsum("ijk,kj->i", slope, _diffusion(point, model)) / 2
+
+
+def _diffusion(point: jax.Array, model: NormalForm) -> jax.Array:
+    return model.diffusion(point[0], point[1:])
 
 
 def _variance(point: jax.Array, model: NormalForm) -> jax.Array:
-    diffusion = model.diffusion(point[0], point[1:])
+    diffusion = _diffusion(point, model)
     return jnp.matmul(diffusion, diffusion.T)
 
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsde.multilevel.coins import Source, check_generator
+
 
 def linear_factory(
-    generator: np.random.Generator, flip: Callable[[], Any], constant: float, slack: float
+    generator: Source, flip: Callable[[], Any], constant: float, slack: float
 ) -> bool:
     """A coin with mean `constant * q`, from flips with mean q.
 
@@ -17,16 +19,16 @@ def linear_factory(
     It takes fewer than `10 * constant / slack` flips on average.
 
     Args:
-        generator: the source of the factory's own randomness.
+        generator: the source of the factory's own randomness: `Coins`, or a NumPy generator.
         flip: returns one independent flip.
         constant: the multiplier, zero or more.
         slack: a number in (0, 1) with `constant * q <= 1 - slack`. No factory can check this
             promise; if it is broken the mean is neither `constant * q` nor `1 - slack`.
 
     Example:
-        >>> import numpy as np
-        >>> from jaxsde.multilevel import linear_factory
-        >>> generator = np.random.default_rng(0)
+        >>> import jax
+        >>> from jaxsde.multilevel import Coins, linear_factory
+        >>> generator = Coins(jax.random.key(0))
         >>> flip = lambda: generator.random() < 0.1
         >>> coins = [linear_factory(generator, flip, 3.0, 0.5) for _ in range(1000)]
         >>> round(sum(coins) / 1000, 1)
@@ -53,9 +55,7 @@ def linear_factory(
         constant, slack, ceiling = constant * growth, slack / 2, ceiling * 2
 
 
-def signed_coin(
-    generator: np.random.Generator, successes: Callable[[int], int], gain: float
-) -> bool:
+def signed_coin(generator: Source, successes: Callable[[int], int], gain: float) -> bool:
     """A coin with mean (1 + y)/2, where y = gain (2q - 1), from flips with mean q.
 
     It stands in for the paper's Algorithm 4: both turn a signed estimate into a bounded,
@@ -64,7 +64,7 @@ def signed_coin(
     It takes at least `4 * gain**2` flips, and more than m with probability about `gain**2 / m`.
 
     Args:
-        generator: the source of the coin's own randomness.
+        generator: the source of the coin's own randomness: `Coins`, or a NumPy generator.
         successes: given m, returns the number of successes in m new independent flips.
         gain: a positive number with |y| <= 1/2. The coin cannot check this promise.
 
@@ -80,7 +80,7 @@ def signed_coin(
     if not 0 < gain < 2**30:
         raise ValueError(f"gain must be positive and below 2**30, not {gain}.")
     flips = first_flips(gain)
-    threshold = generator.uniform(-1, 1)
+    threshold = 2 * generator.random() - 1
     total = int(successes(flips))
     estimate = float(soft_clip(gain * (2 * total - flips) / flips))
     while abs(threshold - estimate) <= gain**2 / (flips - 1):
@@ -114,12 +114,3 @@ def correction(gain: float, half: int, total: int) -> float:
     weights = np.exp(log_weights - log_weights.max())
     coarse = np.sum(weights * soft_clip(gain * (2 * counts - half) / half)) / weights.sum()
     return float(soft_clip(gain * (total - half) / half) - coarse)
-
-
-def check_generator(generator: Any) -> None:
-    """Refuse a JAX key or a seed: these loops run on the host and draw as they go."""
-    if not isinstance(generator, np.random.Generator):
-        raise TypeError(
-            f"generator must be a numpy.random.Generator, not {type(generator).__name__}. "
-            "Make one with numpy.random.default_rng(seed)."
-        )

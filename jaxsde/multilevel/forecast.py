@@ -6,7 +6,6 @@ A forecast never reaches the sampler, so its guesses cannot change the law of a 
 import dataclasses
 import math
 
-import jax
 import numpy as np
 
 from jaxsde.multilevel.coefficients import at_start
@@ -64,6 +63,6 @@ def _level_needed(oracle: TesOracle, radius: float, side: float) -> float:
         return widths[rows] < max(radius, side / 32)  # from here on it halves every two levels
 
     # A fixed key, so that whether a call is refused does not depend on the user's.
-    pilot = dataclasses.replace(oracle, key=jax.random.key(0))
+    pilot = dataclasses.replace(oracle, address=np.zeros((1, 2), np.int64))
     _, levels = pilot.refine(np.arange(_PILOT_PATHS), np.zeros(_PILOT_PATHS, np.int64), measure)
     return float(np.min(levels + 2 * np.log2(np.maximum(widths / radius, 1.0))))

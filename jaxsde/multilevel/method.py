@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsde.arguments import as_count, as_positive
@@ -20,9 +19,12 @@ from jaxsde.multilevel.levels import Levels, choose_levels
 from jaxsde.multilevel.oracles import MethodOracle, Passage, TesOracle
 from jaxsde.multilevel.questions import Oracle
 from jaxsde.multilevel.sampler import Sampler
-from jaxsde.status import SamplingError, Status, describe_failures
+from jaxsde.status import Status
+from jaxsde.tes.batches import growing_batches
+from jaxsde.tes.equation import Equation
 from jaxsde.tes.options import as_max_level
-from jaxsde.tes.oracle import growing_batches
+from jaxsde.tes.oracle import scheme_for
+from jaxsde.tes.streams import address_of, extend
 
 _GROUP = 512  # draws that go through the steps together
 _NOTE = (
@@ -133,22 +135,20 @@ class Multilevel(Method):
             request.advance(count)
             return outcome
         frame = self._frame(request, moves.size)
+        equation = Equation.of(request.model) if self.oracle is None else None
         # A failure is likely, so a call that will raise looks at a few draws first.
-        groups = np.split(np.arange(count), range(_GROUP, count, _GROUP))
-        for group in growing_batches(count, _GROUP) if request.throw else groups:
+        for group in growing_batches(count, _GROUP, request.throw):
             for move in moves.tolist():
                 rows = group[outcome.status[group] == Status.OK]
                 # Draws go together only while they share a start.
                 for together in [rows] if move == moves[0] else rows[:, None]:
-                    self._move(request, frame, outcome, move, together)
-            tried = outcome.status[: group[-1] + 1]
-            if request.throw and tried.size < count and tried.any():
-                where = outcome.stop_times, outcome.stop_states, int(request.first)
-                failures = describe_failures(tried, *where)
-                raise SamplingError(f"Sampling stopped early. {failures}\n{_NOTE}")
-        share, limit = unfinished_share(outcome.status)
+                    self._move(request, equation, frame, outcome, move, together)
+            ended = int(group[-1]) + 1
+            if request.throw and outcome.status[group].any():
+                break
+        share, limit = unfinished_share(outcome.status[:ended])
         note = f"The unfinished share is {share:.1%} (at most {limit:.1%}, with 95% confidence)."
-        return dataclasses.replace(outcome, note=f"{note} {_NOTE}")
+        return dataclasses.replace(outcome, note=f"{note} {_NOTE}", ended=ended)
 
     def _frame(self, request: Request, moves: int) -> Frame:
         x0, supplied = np.asarray(request.x0), self.density_bounds
@@ -162,12 +162,19 @@ class Multilevel(Method):
         )
 
     def _move(
-        self, request: Request, frame: Frame, outcome: Outcome, move: int, rows: np.ndarray
+        self,
+        request: Request,
+        equation: Any,
+        frame: Frame,
+        outcome: Outcome,
+        move: int,
+        rows: np.ndarray,
     ) -> None:
         """Take these rows, which share a state, to time `ts[move]`."""
         t0, t1 = np.append(request.t0, request.ts)[move : move + 2].tolist()
-        passage = Passage(request.model, outcome.stop_states[rows[0]].copy(), t0, t1, frame.matrix)
-        sampler = self._sampler(jax.random.fold_in(request.key, move), passage, frame)
+        start = outcome.stop_states[rows[0]].copy()
+        passage = Passage(request.model, start, t0, t1, frame.matrix, request.devices)
+        sampler = self._sampler(extend(address_of(request.key), move), equation, passage, frame)
         if rows[0] == 0 and t0 == request.t0:
             refuse_if_hopeless(sampler, passage)
         last = t1 == request.ts[-1]
@@ -186,7 +193,9 @@ class Multilevel(Method):
         if not last:
             request.advance(int(np.count_nonzero(~finished)))
 
-    def _sampler(self, key: jax.Array, passage: Passage, frame: Frame) -> Sampler:
+    def _sampler(
+        self, address: np.ndarray, equation: Any, passage: Passage, frame: Frame
+    ) -> Sampler:
         horizon = passage.t1 - passage.t0
         side = self.cell_size * (math.sqrt(horizon) if self.density_bounds is None else 1.0)
 
@@ -197,14 +206,15 @@ class Multilevel(Method):
         def levels(cell: tuple[float, ...]) -> Levels:
             return choose_levels(bounds, np.array(cell) * side, side, self.eta)
 
-        own_key, copies_key = (jax.random.fold_in(key, stream) for stream in range(2))
-        oracle: Oracle = (
-            TesOracle(copies_key, passage, self.max_level)
-            if self.oracle is None
-            else MethodOracle(copies_key, passage, self.oracle)
-        )
+        own, copies = extend(address, 0), extend(address, 1)
+        oracle: Oracle
+        if self.oracle is None:
+            scheme = scheme_for(equation, passage.x0, passage.t0, passage.t1)
+            oracle = TesOracle(copies, passage, scheme, self.max_level)
+        else:
+            oracle = MethodOracle(copies, passage, self.oracle)
         scale = max(side, np.max(np.abs(passage.inverse) @ np.abs(passage.x0)))
-        return Sampler(own_key, oracle, passage.x0.size, side, levels, self.max_calls, scale)
+        return Sampler(own, oracle, passage.x0.size, side, levels, self.max_calls, scale)
 
 
 def _as_bounds(supplied: Any) -> DensityBounds:

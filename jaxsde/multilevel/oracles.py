@@ -2,17 +2,17 @@
 
 import dataclasses
 import functools
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxsde.arguments import draw_key
 from jaxsde.method import Method, Request
 from jaxsde.multilevel.questions import Question
-from jaxsde.multilevel.streams import copy_keys
 from jaxsde.sde import NormalForm
 from jaxsde.status import Status
-from jaxsde.tes.oracle import locate
+from jaxsde.tes.boxes import Estimate
+from jaxsde.tes.oracle import Scheme, locate
+from jaxsde.tes.streams import extend, key_at
 
 # Another method is called for a block of copies at a time. Most draws need only their early
 # copies, so neighbouring draws take those from one block.
@@ -29,6 +29,7 @@ class Passage:
     t0: float
     t1: float
     matrix: np.ndarray
+    devices: tuple[Any, ...] = ()
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
@@ -49,8 +50,9 @@ class Passage:
 class TesOracle:
     """Refines one Brownian path per copy until the question closes: the paper's Algorithm 1."""
 
-    key: jax.Array
+    address: np.ndarray
     passage: Passage
+    scheme: Scheme
     max_level: int
 
     def __call__(self, draws: np.ndarray, copies: np.ndarray, question: Question) -> np.ndarray:
@@ -63,22 +65,18 @@ class TesOracle:
         """Whether each copy's question closed, and the level that it reached."""
         passage = self.passage
 
-        def decide(rows: np.ndarray, states: np.ndarray, radii: np.ndarray) -> tuple:
-            closed = question(rows, *passage.to_boxes(states, radii))
-            return closed, closed  # the question keeps its own answers
+        def decide(rows: np.ndarray, estimate: Estimate) -> np.ndarray:
+            return question(rows, *passage.to_boxes(estimate.end, estimate.end_error))
 
-        keys = copy_keys(self.key, draws, copies)
-        _, closed, levels = locate(
-            keys, passage.model, passage.x0, passage.t0, passage.t1, decide, self.max_level
-        )
-        return np.asarray(closed), np.asarray(levels)
+        addresses = extend(self.address, draws, copies)
+        return locate(addresses, self.scheme, decide, self.max_level, passage.devices)
 
 
 class MethodOracle:
     """Takes each copy from another exact method, so every enclosure is a point."""
 
-    def __init__(self, key: jax.Array, passage: Passage, method: Method) -> None:
-        self.key, self.passage, self.method = key, passage, method
+    def __init__(self, address: np.ndarray, passage: Passage, method: Method) -> None:
+        self.address, self.passage, self.method = address, passage, method
         self._block = functools.lru_cache(maxsize=128)(self._draw_block)
 
     def __call__(self, draws: np.ndarray, copies: np.ndarray, question: Question) -> np.ndarray:
@@ -100,7 +98,7 @@ class MethodOracle:
     def _draw_block(self, owner: int, block: int) -> tuple[np.ndarray, np.ndarray]:
         passage = self.passage
         request = Request(
-            key=_own_key(self.key, np.int64(owner)),
+            key=key_at(extend(self.address, owner)),
             model=passage.model,
             x0=passage.x0,
             t0=np.asarray(passage.t0),
@@ -109,9 +107,7 @@ class MethodOracle:
             count=_BLOCK,
             throw=False,
             advance=int,
+            devices=passage.devices,
         )
         outcome = self.method.draw(request)
         return np.asarray(outcome.values)[:, 0], np.asarray(outcome.status)
-
-
-_own_key = jax.jit(draw_key)

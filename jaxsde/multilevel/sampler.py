@@ -9,15 +9,15 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsde.multilevel.budget import Budget, Unfinished
+from jaxsde.multilevel.coins import Coins, Source
 from jaxsde.multilevel.factories import first_flips, linear_factory, signed_coin
 from jaxsde.multilevel.levels import Levels
 from jaxsde.multilevel.questions import CubeCoin, FirstProposal, Oracle, WhichCell
-from jaxsde.multilevel.streams import uniforms
 from jaxsde.status import Status
+from jaxsde.tes.streams import UNIFORMS, branch, extend, uniforms
 
 RESOLUTION = 1e-12  # the smallest cube, relative to the size of the state, that float64 can place
 
@@ -39,7 +39,7 @@ class Draws(NamedTuple):
 class Sampler:
     """Exact draws from the law of an oracle's copies. Use it with x64 turned on."""
 
-    key: jax.Array  # independent of the oracle's randomness
+    address: np.ndarray  # (1, words), independent of the oracle's randomness
     oracle: Oracle
     dimension: int
     side: float  # of a cell
@@ -58,12 +58,14 @@ class Sampler:
         rows = np.flatnonzero(draws.status == Status.OK)
         running = len(indices)
         while rows.size:
-            chances = self._propose(indices, draws, rows)
-            proposed = draws.status[rows] == Status.OK
+            self._propose(indices, draws, rows)
+            rows = rows[draws.status[rows] == Status.OK]
+            # A proposal is known by the copy that made it.
+            sources = Coins.at(extend(self.address, 0, indices[rows], draws.calls[rows]))
             rejected = [
                 row
-                for row, chance in zip(rows[proposed], chances[proposed], strict=True)
-                if self._rejects(int(indices[row]), draws, row, chance)
+                for row, coins in zip(rows, sources, strict=True)
+                if self._rejects(int(indices[row]), draws, row, coins)
             ]
             rows = np.array(rejected, np.int64)
             advance(running - rows.size)
@@ -86,32 +88,30 @@ class Sampler:
         calls = np.minimum(used + 1, self.max_calls)
         return Draws(points, status, calls, question.cells, half_sides, np.full(count, -1))
 
-    def _propose(self, indices: np.ndarray, draws: Draws, rows: np.ndarray) -> np.ndarray:
-        """Give each row a point of its cell, or a status. Returns three uniforms per point."""
-        chances = np.zeros((len(indices), 3))
+    def _propose(self, indices: np.ndarray, draws: Draws, rows: np.ndarray) -> None:
+        """Give each row a point of its cell, or a status."""
         draws.levels[rows], draws.points[rows] = -1, np.nan
         waiting, width = rows, _FIRST_WIDTH
         while True:
             draws.status[waiting[draws.calls[waiting] >= self.max_calls]] = Status.MAX_CALLS
             waiting = waiting[draws.status[waiting] == Status.OK]
             if not waiting.size:
-                return chances[rows]
+                return
             group = _MOST_COPIES // width
             for start in range(0, waiting.size, group):
-                self._scan(indices, draws, waiting[start : start + group], width, chances)
+                self._scan(indices, draws, waiting[start : start + group], width)
             waiting = waiting[np.isnan(draws.points[waiting, 0])]
             waiting = waiting[draws.status[waiting] == Status.OK]
             width = min(2 * width, _MOST_COPIES)
 
-    def _scan(
-        self, indices: np.ndarray, draws: Draws, rows: np.ndarray, width: int, chances: np.ndarray
-    ) -> None:
+    def _scan(self, indices: np.ndarray, draws: Draws, rows: np.ndarray, width: int) -> None:
         """Look at each row's next `width` copies, and use them up to the first that is no miss."""
         counts = np.minimum(width, self.max_calls - draws.calls[rows])
         owners = np.repeat(np.arange(rows.size), counts)
         offsets = np.arange(owners.size) - (np.cumsum(counts) - counts)[owners]
         pairs = indices[rows][owners], draws.calls[rows][owners] + offsets
-        shifts, spare = np.split(uniforms(self.key, *pairs, self.dimension + 3), [-3], axis=1)
+        chunks = branch(extend(self.address, 1, *pairs), np.arange(-(-self.dimension // UNIFORMS)))
+        shifts = uniforms(chunks).reshape(owners.size, -1)[:, : self.dimension]
         question = FirstProposal(
             owners, shifts, draws.cells[rows], self.side, draws.half_sides[rows]
         )
@@ -123,21 +123,19 @@ class Sampler:
         draws.calls[rows] += counts
         draws.status[rows[stopped]] = status[chosen]
         draws.points[rows[stopped]] = question.points[chosen]
-        chances[rows[stopped]] = spare[chosen]
 
-    def _rejects(self, index: int, draws: Draws, row: int, chance: np.ndarray) -> bool:
+    def _rejects(self, index: int, draws: Draws, row: int, coins: Coins) -> bool:
         """Give a proposal its level and judge it. A draw that cannot be judged is not rejected."""
         levels = self.levels(tuple(draws.cells[row]))
         # The two coins of a deeper level accept about a quarter of the time; this makes up for it.
-        if chance[0] < (1 - levels.eta) / (1 + 3 * levels.eta):
+        if coins.random() < (1 - levels.eta) / (1 + 3 * levels.eta):
             draws.levels[row] = 0
             return False
-        generator = np.random.default_rng([int(seed * 2**52) for seed in chance[1:]])
-        draws.levels[row] = level = int(generator.geometric(1 - levels.decay))
+        draws.levels[row] = level = coins.geometric(1 - levels.decay)
         budget = Budget(self.max_calls)
         budget.spend(int(draws.calls[row]))
         try:
-            return not self.accepts(generator, index, budget, draws.points[row], levels, level)
+            return not self.accepts(coins, index, budget, draws.points[row], levels, level)
         except Unfinished as stop:
             draws.status[row] = stop.status
             return False
@@ -146,7 +144,7 @@ class Sampler:
 
     def accepts(
         self,
-        generator: np.random.Generator,
+        generator: Source,
         index: int,
         budget: Budget,
         point: np.ndarray,

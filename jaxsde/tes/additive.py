@@ -1,62 +1,31 @@
 """Euler's polygon for a constant diffusion matrix, and its error bound."""
 
-import dataclasses
+import functools
+import warnings
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy import linalg
 
-from jaxsde.intervals import enclose
-from jaxsde.tes.boxes import growth_rate, length, settle, tensor_norm
-from jaxsde.tes.equation import Equation, Estimate, drift_at
-from jaxsde.tes.events import Rules, rules_for
-from jaxsde.tes.kernels import March
-from jaxsde.tes.tails import Tail, pad, tail_bounds
-from jaxsde.tes.tree import Paths, gather
+from jaxsde.runtime.program import Program
+from jaxsde.symbolic.arrays import matmul
+from jaxsde.symbolic.calculus import Calculus
+from jaxsde.tes.batches import by_groups
+from jaxsde.tes.blocks import Block, Tally, Totals, tally
+from jaxsde.tes.boxes import Estimate, Seen, add_polygon, by_chunks, rows_for, settle, tail_from
+from jaxsde.tes.compiling import kernel
+from jaxsde.tes.enclosures import Enclosures, Layout
+from jaxsde.tes.equation import Equation, System
+from jaxsde.tes.events import rules_for
+from jaxsde.tes.kernels import Function, march, starting
+from jaxsde.tes.norms import growth_rate, tensor_norm
+from jaxsde.tes.tails import Tail, pad, unbounded_if_nan
+from jaxsde.tes.tree import Paths
 
-
-def euler_step(x: jax.Array, noise: jax.Array, clock: Any, width: Any, equation: Any) -> jax.Array:
-    return x + (width * equation.drift(x, clock) + noise)
-
-
-def polygon_summary(increments: np.ndarray, nodes: np.ndarray) -> dict[str, np.ndarray]:
-    """What every bound needs from one block of Brownian increments and the states round them."""
-    squares = np.square(increments).sum(0)
-    return {
-        "largest": np.sqrt(squares.max(-1)),
-        "energy": squares.sum(-1),
-        "distance": np.sqrt(squares).sum(-1),
-        "lowest": nodes.min(-1),
-        "highest": nodes.max(-1),
-        "end": nodes[..., -1].copy(),
-    }
-
-
-class Polygon(NamedTuple):
-    """The gathered `polygon_summary` of each row."""
-
-    tail: Tail
-    lowest: np.ndarray  # (rows, d)
-    highest: np.ndarray  # (rows, d)
-    end: np.ndarray  # (rows, d)
-    size: np.ndarray  # (rows,), not finite if the polygon is not
-
-    @classmethod
-    def of(cls, seen: dict[str, np.ndarray], rules: Rules, level: int) -> "Polygon":
-        lowest, highest = seen["lowest"].min(-1), seen["highest"].max(-1)
-        size = length(np.maximum(-lowest, highest))
-        largest, energy = seen["largest"].max(-1), seen["energy"].sum(-1)
-        tail = tail_bounds(rules, level, largest, energy, seen["distance"].sum(-1) / 2**level)
-        return cls(tail, lowest.T, highest.T, seen["end"][..., -1].T, size)
-
-    def box(self, rows: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Some rows' bounding boxes, widened by `(rows, 1)` margins, and the clock's range."""
-        start, end = np.zeros_like(margins), np.ones_like(margins)
-        return (
-            np.hstack([self.lowest[rows] - margins, start]),
-            np.hstack([self.highest[rows] + margins, end]),
-        )
+_WORST_CONDITION = 1e6  # of a fitted norm, so that its rounding stays far inside `pad`
 
 
 class DriftConstants(NamedTuple):
@@ -64,79 +33,148 @@ class DriftConstants(NamedTuple):
 
     size: Any  # M0
     slope: Any  # M1, in the state
-    rate: Any  # lambda, the one-sided Lipschitz constant
     ageing: Any  # Mt, the slope in the clock
+    rate: Any  # lambda, the one-sided Lipschitz constant
 
     @classmethod
-    def of(cls, value: Any, jacobian: Any) -> "DriftConstants":
-        """From enclosures of `drift_at` and its Jacobian."""
-        space = [end[..., :-1] for end in jacobian]
-        slope = tensor_norm(*space)
-        rate = np.minimum(growth_rate(*space), slope)
-        ageing = tensor_norm(*(end[..., -1] for end in jacobian))
-        return cls(*(bound[:, None] for bound in (tensor_norm(*value), slope, rate, ageing)))
+    def of(cls, value: jax.Array, jacobian: jax.Array, change: jax.Array) -> "DriftConstants":
+        """From the ends of the drift, and of its derivatives in the state and in the clock."""
+        slope = tensor_norm(*jacobian)
+        rate = jnp.minimum(growth_rate(*jacobian), slope)
+        size, ageing = tensor_norm(*jnp.concatenate([value, change], 2)[:, None])
+        return cls(*(bound[:, None] for bound in (size, slope, ageing, rate)))
 
 
-class EulerErrors(NamedTuple):
-    """Bounds for Euler's polygon of each level in the tail."""
-
-    nodes: np.ndarray  # e_m >= the error at every node
-    variation: np.ndarray  # tau_m >= the total variation of that error
-    margin: np.ndarray  # (rows, 1), how far the path and all finer polygons stray from this one
+def _forcing(drift: DriftConstants, noise: Any, width: Any, roughness: Any) -> jax.Array:
+    return drift.slope * (drift.size * width / 2 + noise * roughness) + drift.ageing * width / 2
 
 
-def euler_errors(drift: DriftConstants, noise: float, tail: Tail) -> EulerErrors:
-    """`noise` is the operator norm of the diffusion matrix."""
-    width = tail.width
-    lag = drift.size * width / 2 + noise * (tail.mean_step / 2 + tail.mean_gap)
-    forcing = drift.slope * lag + drift.ageing * width / 2
-    rate = drift.rate + width * drift.slope**2 / 2
-    nodes = forcing * np.exp(np.maximum(0, rate))
-    if (rate < 0).any():  # a contraction forgets old errors, however long the horizon
-        worst_lag = drift.size * width / 2 + noise * (tail.largest / 2 + tail.gap)
-        steady = (drift.slope * worst_lag + drift.ageing * width / 2) / -rate
-        nodes = np.where(rate < 0, np.minimum(nodes, steady), nodes)
-    margin = noise * tail.gap[0] + 2 * drift.size * width[0] + 2 * nodes.max(-1, keepdims=True)
-    return EulerErrors(nodes, drift.slope * nodes + forcing, margin)
+def node_errors(drift: DriftConstants, noise: Any, tail: Tail) -> jax.Array:
+    """e_m, at least the error at every node of level m. `noise` is the diffusion's norm."""
+    forcing = functools.partial(_forcing, drift, noise, tail.width)
+    rate = drift.rate + tail.width * drift.slope**2 / 2
+    growing = forcing(tail.mean_step / 2 + tail.mean_gap) * jnp.exp(jnp.maximum(0, rate))
+    # A contraction forgets old errors, however long the horizon.
+    typical = forcing(jnp.sqrt(tail.width * tail.energy) / 2 + tail.mean_gap) / jnp.sqrt(-2 * rate)
+    steady = jnp.minimum(typical, forcing(tail.largest / 2 + tail.gap) / -rate)
+    return unbounded_if_nan(jnp.where(rate < 0, jnp.minimum(growing, steady), growing))
 
 
-@dataclasses.dataclass(frozen=True)
+def consequences(drift: DriftConstants, noise: Any, tail: Tail, nodes: jax.Array) -> Any:
+    """tau_m, the errors' total variation, and how far the path and all finer polygons stray."""
+    forcing = _forcing(drift, noise, tail.width, tail.mean_step / 2 + tail.mean_gap)
+    margin = noise * tail.gap[0, 0] + 2 * drift.size[:, 0] * tail.width[0, 0] + 2 * nodes.max(-1)
+    return drift.slope * nodes + forcing, margin
+
+
+def fitted_norm(jacobian: np.ndarray) -> np.ndarray:
+    """R with |x| <= |R x|, in whose norm x' = jacobian x grows nearly as slowly as its spectrum.
+
+    Any invertible R gives a true bound, so nothing here needs to be accurate.
+    """
+    identity = np.eye(len(jacobian))
+    if not np.isfinite(jacobian).all():
+        return identity
+    least = np.linalg.eigvals(jacobian).real.max()
+    shifted = jacobian - (least + max(1, -least / 2)) * identity
+    with warnings.catch_warnings(action="ignore"):
+        gram = np.nan_to_num(linalg.solve_continuous_lyapunov(shifted.T, -identity))
+        values, vectors = np.linalg.eigh(gram)
+        usable = 0 < values[-1] < values[0] * _WORST_CONDITION**2
+    return np.sqrt(values / values[0])[:, None] * vectors.T if usable else identity
+
+
+@kernel()
+def _add(totals: Totals, block: Block, x: jax.Array, nodes: jax.Array) -> Totals:
+    return add_polygon(Tally(totals, block), x, nodes).totals()
+
+
+def _moved(ends: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
+    """Ends for left M right, where M is between `ends`."""
+    change = functools.partial(jnp.einsum, "ia,abr,bj->ijr")
+    middle = change(left, (ends[1] + ends[0]) / 2, right)
+    spread = change(abs(left), (ends[1] - ends[0]) / 2, abs(right))
+    return jnp.stack([middle - spread, middle + spread])
+
+
+@kernel()
+def _bound(frames: Any, tail: Tail, seen: Seen, ends: Any, _: Any) -> Any:
+    """Bound the nodes' errors in each norm |R x|, the first Euclidean, and keep the least."""
+
+    def of_rows(seen: Seen, value: jax.Array, jacobian: jax.Array) -> Any:
+        own, parts = tail_from(tail, seen), (value, jacobian[:, :, :-1], jacobian[:, :, -1:])
+
+        def in_frame(frame: Any) -> Any:
+            matrix, inverse, noise = frame
+            rights = jnp.eye(1), inverse, jnp.eye(1)
+            drift = DriftConstants.of(*map(_moved, parts, [matrix] * 3, rights))
+            return drift, node_errors(drift, noise, own)
+
+        drifts, nodes = jax.lax.map(in_frame, frames)
+        drift, noise, nodes = jax.tree.map(lambda x: x[0], drifts), frames[2][0], nodes.min(0)
+        within = (drift.size * own.width + noise * (own.largest + own.gap))[:, 0]
+        errors = jnp.stack([nodes[:, 0], nodes[:, 0] + within])
+        constants = jnp.hstack([*drift[:3], drifts.rate.min(0)]).T
+        margins = consequences(drift, noise, own, nodes)[1]
+        return margins, pad(errors, seen["size"], 1 / own.width[0, 0]), constants
+
+    return by_chunks(of_rows, seen, *ends)
+
+
+def euler_step(system: System) -> Program:
+    width, increment, _ = system.cell
+    return system.program(
+        system.state + (system.drift * width + matmul(system.diffusion, increment))
+    )
+
+
+@functools.lru_cache(64)
+def _programs(system: System) -> tuple[Program, Program, Layout]:
+    point = np.append(system.state, system.clock)
+    slope = Calculus().derivatives(system.drift, system.state, 1)[1]
+    layout = Layout(system, point, [(system.drift, (0, 1))], [])
+    return euler_step(system), Program(system.parameters, [*point], [*slope.flat]), layout
+
+
 class Additive:
     """The scheme for dX = drift(t, X) dt + noise dW."""
 
-    equation: Equation
-    x0: np.ndarray
-    noise: np.ndarray  # (d, noises), for the rescaled clock
-    pieces: ClassVar[int] = 1
+    pieces = 1
+    constants = ("the drift", "the drift's slope", "the drift's rate of change in time")
+    needs = "With a constant diffusion the drift must be Lipschitz near the path."
 
-    @property
-    def rules(self) -> Rules:
-        return rules_for(self.noise.shape[1])
+    def __init__(self, equation: Equation, x0: np.ndarray) -> None:
+        noise, (step, slope, layout) = equation.at_start(x0)[1], _programs(equation.system)
+        self.x0, self.rules = x0, rules_for(noise.shape[1])
+        self._step, self._start = Function.of(step, equation.numbers), starting(x0[None])
+        self._enclosures = Enclosures.of(layout, len(x0), equation.numbers)
+        fitted = fitted_norm(equation.at(slope, x0).reshape(len(x0), -1))
+        matrices = np.stack([np.eye(len(x0)), fitted])
+        norms = np.linalg.norm(matrices @ noise, 2, axis=(1, 2))
+        frames, self._guess = jax.device_put(
+            ((matrices, np.linalg.inv(matrices), norms), 1.5 * norms[0])
+        )
+        self._bound = functools.partial(_bound, frames)
 
-    def sweep(self, paths: Paths) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each block of increments, and the states round it."""
-        starts = np.broadcast_to(self.x0, (len(paths), len(self.x0)))
-        march = March(euler_step, self.equation, starts, 2**paths.level, 2.0**-paths.level)
-        for increments in paths.blocks():
-            yield increments, march(np.einsum("ij,j...->i...", self.noise, increments))
+    def sweep(self, group: Paths) -> Iterator[tuple[Block, jax.Array, jax.Array]]:
+        """Each block, its increments, and the states round them."""
+        carry = self._start
+        for block, x in group.blocks():
+            carry, nodes = march(self._step, carry, block, x)
+            yield block, x, nodes
 
-    @np.errstate(all="ignore")
     def estimate(self, paths: Paths) -> Estimate:
-        summaries = (polygon_summary(*block) for block in self.sweep(paths))
-        polygon = Polygon.of(gather(summaries, len(paths)), self.rules, paths.level)
-        noise, tail = float(np.linalg.norm(self.noise, 2)), polygon.tail
+        def of_group(group: Paths) -> Estimate:
+            seen = tally(_add, self.sweep(group))
+            return settle(self.rules, group, seen, self._enclosures, self._bound, self._guess)
 
-        def bound(rows: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            box = polygon.box(rows, margins)
-            drift = DriftConstants.of(*enclose(drift_at, *box, self.equation, order=1))
-            errors = euler_errors(drift, noise, tail.take(rows))
-            within = drift.size[:, 0] * tail.width[0] + noise * (
-                tail.largest[rows, 0] + tail.gap[0]
-            )
-            return errors.margin, np.stack([errors.nodes[:, 0], errors.nodes[:, 0] + within])
+        return by_groups(of_group, paths, rows_for(len(self.x0)))
 
-        usable = np.isfinite(polygon.size) & (paths.certified <= paths.level)
-        margins = np.full((len(paths), 1), 1.5 * noise * tail.gap[0])
-        errors = settle(bound, margins, usable, outputs=2, entries=len(self.x0) ** 2)
-        end_error, error = pad(errors, polygon.size, paths.level)
-        return Estimate(polygon.end, end_error, error, polygon.size)
+    def outgrown(self, constants: np.ndarray) -> str:
+        """Why no box held the path, although the model is smooth there."""
+        slope, rate = constants[1], constants[3]
+        return (
+            f"Near the path an error may grow by a factor of e^{max(rate, 0):.3g} over the "
+            f"horizon, and a step must be far shorter than 1/{slope:.3g} of it, so the bound "
+            "outgrew every box tried. Shorten the horizon or raise max_level."
+        )

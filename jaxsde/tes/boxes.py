@@ -1,96 +1,147 @@
-"""Constants over a box round the computed path, and the search for a box round the true one."""
+"""The box round the computed path, and the search for one that holds the true path."""
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+
+from jaxsde.tes.blocks import ROWS, Tally, squares
+from jaxsde.tes.compiling import kernel
+from jaxsde.tes.enclosures import Enclosures
+from jaxsde.tes.events import Rules
+from jaxsde.tes.norms import length
+from jaxsde.tes.tails import Tail, tail_of
+from jaxsde.tes.tree import Paths
 
 _TRIES = 7
-_UNDERFLOW = 2.0**-1000  # covers fourth powers that round to zero
-_ENTRIES = 2**21  # of the enclosures that are held at once
+_CHUNK = 16
+
+Seen = dict[str, jax.Array]
 
 
-def matrix_norm(matrices: np.ndarray) -> np.ndarray:
-    """A bound on the operator norm of `(a, b, ...)` matrices, from norms of their Gram matrix.
-
-    It is exact for diagonal and orthogonal matrices and those of rank one, and is never above the
-    Frobenius norm.
-    """
-    if not matrices.size:
-        return np.zeros(matrices.shape[2:])
-    gram = np.einsum("ik...,jk...->ij...", matrices, matrices)
-    frobenius = np.sqrt(np.square(gram).sum((0, 1)) + _UNDERFLOW)
-    return np.sqrt(np.minimum(np.abs(gram).sum(1).max(0), frobenius))
-
-
-def tensor_norm(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Per row, a bound on |T[u, v, ...]| for unit vectors and T between `(rows, out, ...)` ends.
-
-    It bounds the operator norm of T with its input axes flattened, so those axes may also be
-    contracted with a tensor of unit Frobenius norm.
-    """
-    shape = (*lower.shape[:2], int(np.prod(lower.shape[2:])))
-    lower, upper = (np.moveaxis(np.reshape(end, shape), 0, -1).copy() for end in (lower, upper))
-    bound = np.fmin(
-        matrix_norm(np.maximum(np.abs(lower), np.abs(upper))),
-        matrix_norm((upper + lower) / 2) + matrix_norm((upper - lower) / 2),
-    )
-    return np.where(np.isnan(bound), np.inf, bound)
+def add_polygon(seen: Tally, x: jax.Array, nodes: jax.Array) -> Tally:
+    """Keep what every bound needs from a block's Brownian increments and the states round them."""
+    energy = squares(x)
+    seen.add("energy", energy)
+    seen.add("distance", jnp.sqrt(energy))
+    seen.peak("largest", energy)
+    seen.peak("lowest", -nodes)
+    seen.peak("highest", nodes)
+    seen.last("end", nodes)
+    return seen
 
 
-def growth_rate(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Per row, a bound on v.Mv for unit vectors v and any M between `(rows, d, d)` ends."""
-    lower, upper = ((end + end.swapaxes(1, 2)) / 2 for end in (lower, upper))
-    worst = np.where(np.eye(lower.shape[1], dtype=bool), upper, np.maximum(-lower, upper))
-    finite = np.isfinite(worst).all((1, 2))
-    rate = np.full(len(worst), np.inf)
-    rate[finite] = np.linalg.eigvalsh(worst[finite])[:, -1]
-    return rate
+def tail_from(tail: Tail, seen: Seen) -> Tail:
+    """The tail of each row that `add_polygon` has seen."""
+    mean_step = seen["distance"] * tail.width[0, 0]
+    return tail.continued(jnp.sqrt(seen["largest"]), seen["energy"], mean_step)
 
 
-def length(vectors: np.ndarray, axes: int = 1) -> np.ndarray:
-    """The Euclidean norm over the first `axes` axes."""
-    return np.sqrt(np.square(vectors).sum(tuple(range(axes))))
+def by_chunks(function: Callable[..., Any], seen: Seen, *given: Any) -> Any:
+    """`function(seen, *given)` on arrays with rows last, in chunks, for the rows in use."""
+
+    def chunk(index: Any) -> Any:
+        cut = functools.partial(
+            lax.dynamic_slice_in_dim, start_index=index * _CHUNK, slice_size=_CHUNK, axis=-1
+        )
+        return function(*jax.tree.map(cut, (seen, *given)))
+
+    def fill(index: jax.Array, results: Any) -> Any:
+        write = functools.partial(
+            lax.dynamic_update_slice_in_dim, start_index=index * _CHUNK, axis=-1
+        )
+        return jax.tree.map(write, results, chunk(index))
+
+    chunk, rows = jax.jit(chunk), len(seen["size"])  # so that it is traced once
+    used, shapes = (seen["largest"] >= 0).sum(), chunk.eval_shape(jnp.zeros((), int))
+    empty = jax.tree.map(lambda x: jnp.full((*x.shape[:-1], rows), np.inf, float), shapes)
+    return lax.fori_loop(0 * used, -(-used // _CHUNK), fill, empty)
 
 
-def partial_sum_summary(name: str, terms: np.ndarray) -> dict[str, np.ndarray]:
-    """What `partial_sum_ranges` needs from one block of `(components, rows, cells)` terms."""
-    sums = terms.cumsum(-1)
-    return {name: np.stack([sums[..., -1], sums.min(-1), sums.max(-1)])}
+class Search(NamedTuple):
+    """The state of `settle`. A path may be several rows, each with its own box."""
+
+    margins: jax.Array  # (rows,)
+    waiting: jax.Array  # (paths,)
+    errors: jax.Array  # (2, paths)
+    growth: jax.Array
 
 
-def partial_sum_ranges(gathered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per row, bounds on the norm of the sum over any stretch of cells, and any last stretch."""
-    totals, lowest, highest = gathered
-    after = totals.cumsum(-1)
-    lowest = (after - totals + lowest).min(-1, initial=0)
-    highest = (after - totals + highest).max(-1, initial=0)
-    whole = after[..., -1]
-    return length(highest - lowest), length(np.maximum(highest - whole, whole - lowest))
+class Estimate(NamedTuple):
+    """One level's view of a batch, on the host. An error is infinite where there is no bound."""
+
+    end: np.ndarray  # (paths, d)
+    end_error: np.ndarray  # (paths,), at least the Euclidean distance from `end` to X(t1)
+    error: np.ndarray  # (paths,), the same for the step path at every time
+    size: np.ndarray  # (paths,), at least the norm of every value of the step path
+    certified: np.ndarray  # (paths,), whether the last record breaker is past
+    box: np.ndarray  # (paths, 2, d), the corners of the step path's range
+    constants: np.ndarray  # (paths, ...), over the first box that was tried
+
+
+def rows_for(size: int, pieces: int = 1) -> int:
+    """Rows per group: fewer for a large state, whose bounds cost much even on rows not in use."""
+    return max(ROWS if size <= 6 else ROWS // 16, pieces)
+
+
+@kernel(2, 3)
+def _opening(seen: Seen, gap: jax.Array, rows: int, pieces: int, guess: Any) -> tuple[Seen, Search]:
+    """Adds each row's size, which is not finite if its polygon is not, or if it is not in use."""
+    seen = jax.tree.map(lambda total: total[..., :rows], seen)
+    size = length(jnp.maximum(seen["lowest"], seen["highest"]))
+    seen |= {"size": size + 0 * length(seen["end"]), "lowest": -seen["lowest"]}  # max may drop NaN
+    usable = jnp.isfinite(seen["size"]).reshape(-1, pieces).all(-1)
+    margins, errors = jnp.full(rows, guess * gap[0, 0]), jnp.full((2, len(usable)), np.inf, float)
+    return seen, Search(margins, usable, errors, jnp.full((), 1.25, float))
+
+
+@kernel()
+def widen(search: Search, needed: jax.Array, found: jax.Array) -> Search:
+    """Accept the errors `found` for paths whose boxes have the `needed` margins; widen the rest."""
+    margins, waiting, errors, growth = search
+    inside = (needed * (1 + 1e-6) <= margins).reshape(len(waiting), -1).all(-1)
+    hopeful = jnp.isfinite(needed).reshape(len(waiting), -1).all(-1)
+    errors = jnp.where((waiting & inside)[None], found, errors)
+    margins = jnp.maximum(margins, needed * growth)
+    return Search(margins, waiting & ~inside & hopeful, errors, growth + 0.25)
 
 
 def settle(
-    bound: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
-    margins: np.ndarray,
-    usable: np.ndarray,
-    outputs: int,
-    entries: int,
-) -> np.ndarray:
+    rules: Rules,
+    paths: Paths,
+    seen: Seen,
+    enclosures: Enclosures,
+    bound: Callable[..., Any],
+    guess: jax.Array,
+    pieces: int = 1,
+) -> Estimate:
     """Widen each row's box until the bound computed on it shows that the path stays inside.
 
-    `bound(rows, margins)` returns the margins that those rows need and `(outputs, rows)` errors.
-    A row may have several boxes, along the second axis, each with enclosures of up to `entries`
-    entries. Rows that are not `usable`, or for which no box is found, get infinite errors.
+    `bound(tail, seen, ends, norms)` returns the margins that the rows need, the paths' two errors
+    and the rows' constants. The first margin is `guess` times the Brownian path's gap.
     """
-    errors, margins = np.full((outputs, len(margins)), np.inf), margins.copy()
-    candidates, together = np.flatnonzero(usable), max(1, _ENTRIES // (entries * margins.shape[1]))
-    for first in range(0, len(candidates), together):
-        rows = candidates[first : first + together]
-        for attempt in range(_TRIES):
-            needed, found = bound(rows, margins[rows])
-            inside = (needed * (1 + 1e-6) <= margins[rows]).all(-1)
-            errors[:, rows[inside]] = found[:, inside]
-            margins[rows] = np.maximum(margins[rows], needed * (1.25 + attempt / 4))
-            rows = rows[~inside & np.isfinite(needed).all(-1)]
-            if not rows.size:
-                break
-    return errors
+    size, rows = enclosures.free, rows_for(enclosures.free, pieces)
+    tail, tried = tail_of(rules, paths.level), []
+    seen, search = _opening(seen, tail.gap, rows, pieces, guess)
+    for _ in range(_TRIES):
+        enclosed = enclosures(seen["lowest"], seen["highest"], search.margins)
+        needed, found, constants = bound(tail, seen, *enclosed)
+        search = widen(search, needed, found)
+        tried.append(constants)
+        if not jax.device_get(search.waiting).any():
+            break
+    wanted = [seen[name] for name in ("lowest", "highest", "end", "size")]
+    errors, *per_row = jax.device_get((search.errors, *wanted, tried[0]))
+    lowest, highest, end, sizes, constants = (
+        x.T[: len(paths)].reshape(-1, pieces, *x.shape[:-1]) for x in per_row
+    )
+    certified: Any = (paths.certified <= paths.level).reshape(-1, pieces).all(-1)
+    end_error, error = np.where(certified, errors[:, : len(certified)], np.inf)
+    box = np.stack([lowest.min(1), highest.max(1)], 1)[..., :size]
+    return Estimate(
+        end[:, -1, :size], end_error, error, sizes.max(1), certified, box, constants.max(1)
+    )

@@ -1,117 +1,101 @@
 """Sample the last level with a bad event exactly, and refine paths given that there is no other.
 
-The levels with bad events are the record breakers. docs/tes-proofs.md proves that the paths made
-here are Brownian motions.
+The levels with bad events are the record breakers. docs/proofs/tes.md proves that the paths made
+here are Brownian motions. Every step runs on all the rows that need it at once.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from jaxsde.tes.events import DECAY, Family, Rules, count_bad, force_event
-from jaxsde.tes.streams import Streams, Use
-from jaxsde.tes.tree import DEEPEST_LEVEL, KEPT_LEVEL, Directions, Paths, plant, split
+from jaxsde.tes.blocks import DEEPEST_LEVEL, TILE, TILES
+from jaxsde.tes.checks import Directions, count_bad, force
+from jaxsde.tes.events import DECAY, FIRST_LEVEL, Rules
+from jaxsde.tes.splits import ROOT
+from jaxsde.tes.streams import extend, uniforms
+from jaxsde.tes.tree import Paths, plant
 
-# A trial holds whole levels in memory. About one path in 10^9 asks for a deeper one; that path is
+# A trial holds its last level in memory. About one path in 10^9 asks for a deeper one; that path is
 # never certified, so whatever is asked of it ends unfinished.
 DEEPEST_TRIAL = 26
 _NEVER = DEEPEST_LEVEL + 1
-
-
-class _TooDeep(Exception):
-    """A trial chose a level that does not fit in memory."""
+_COINS = ROOT + 1  # stands in an address for the level of a trial's coins
+# A level's candidates are numbered 0, 32, 64, ... A trial from level n adds n to the number of the
+# candidate that it follows. A path never starts two trials from one level and candidate.
+_NEXT_CANDIDATE = 32
 
 
 def start(
     rules: Rules,
-    seeds: np.ndarray,
+    addresses: np.ndarray,
     directions: Directions | None = None,
-    kept_level: int = KEPT_LEVEL,
+    devices: tuple[Any, ...] = (),
 ) -> Paths:
-    """Plant one path per seed, and find all of its record breakers."""
-    paths = plant(seeds, rules.noises, rules.first_level, kept_level)
-    certified, breakers = np.full(len(paths), paths.level), {}
-    streams, chance = Streams(), rules.mass_from(paths.level)
-    for row, seed in enumerate(seeds):
-        generator = streams.open(seed, Use.FIRST_TRIALS)
-        if generator.random() >= chance:
-            continue
-        path = paths.take([row])
-        try:
-            while found := _trial(rules, path, directions, generator):
-                for normals in found:
-                    breakers[row, path.level] = normals
-                    path = _extended(path, normals)
-                if generator.random() >= rules.mass_from(path.level):
-                    break
-            certified[row] = path.level
-        except _TooDeep:
-            certified[row] = _NEVER
-    return dataclasses.replace(paths, breakers=breakers, certified=certified)
+    """Plant one path per address, and find all of its record breakers."""
+    paths = plant(addresses, rules.noises, devices)
+    paths.certified[:] = FIRST_LEVEL
+    for level in range(FIRST_LEVEL, DEEPEST_LEVEL + 1):
+        if (rows := np.flatnonzero(paths.certified == level)).size:
+            first = _first_free(paths)
+            tried, found = _trials(rules, paths.take(rows, level), level, directions, first)
+            paths.candidates[rows[found]] = tried.candidates[found]
+            paths.offsets[rows], paths.certified[rows] = tried.offsets, tried.certified
+            paths = dataclasses.replace(paths, breakers=tried.breakers)
+    return paths
 
 
 def refine(rules: Rules, paths: Paths, directions: Directions | None = None) -> Paths:
     """The same paths one level finer, by rejection given that no bad event is left."""
-    level, parents = paths.level, paths  # the copy below has no notes
-    paths = dataclasses.replace(
-        paths, attempts=paths.attempts.copy(), certified=paths.certified.copy()
-    )
-    children = paths.deepened()  # shares those two arrays, which are filled in below
-    streams, chance = Streams(), rules.mass_from(level + 1)
+    level, children = paths.level, paths.take(np.arange(len(paths)), paths.level + 1)
+    paths.forget_coarser()
     (pending,) = np.nonzero(paths.certified <= level)
     while pending.size:
-        rejected = _count(rules, parents.take(pending), children.take(pending), directions) > 0
-        for place in np.flatnonzero(~rejected).tolist():
-            row = pending[place]
-            generator = streams.open(paths.seeds[row], Use.TRIAL, level, paths.attempts[row, level])
-            if generator.random() < chance:
-                try:
-                    found = _trial(rules, children.take([row]), directions, generator)
-                    rejected[place] = bool(found)
-                except _TooDeep:
-                    paths.certified[row] = _NEVER
+        rejected = count_bad(rules, children.take(pending, level), directions) > 0
+        rows = pending[~rejected]
+        names = children.candidates[rows, level] + level + 1
+        tried, found = _trials(rules, children.take(rows), names, directions, _first_free(paths))
+        children.certified[rows[tried.certified == _NEVER]] = _NEVER
+        rejected[~rejected] = found
         pending = pending[rejected]
-        paths.attempts[pending, level] += 1
-        if pending.size and children.kept is not paths.kept:
-            children.kept[:, pending] = paths.take(pending).deepened().kept
+        children.candidates[pending, level] += _NEXT_CANDIDATE
     return children
 
 
-def _trial(
-    rules: Rules, path: Paths, directions: Directions | None, generator: np.random.Generator
-) -> list[np.ndarray]:
-    """The normals of one path's levels up to its next bad one, or none if there is no such level.
+def _first_free(paths: Paths) -> int:
+    """The first tile of the breakers after those that the paths use."""
+    ends = paths.offsets + 2 ** np.arange(ROOT + 1) // TILE
+    return int(ends.max(initial=0, where=paths.offsets >= 0))
 
-    The caller has passed a coin of probability `rules.mass_from(path.level)`; when that coin
-    fails, the answer is also that there is no bad level.
+
+def _trials(
+    rules: Rules, paths: Paths, names: Any, directions: Directions | None, first: int
+) -> tuple[Paths, np.ndarray]:
+    """Which paths have a further bad level, and those paths continued up to and including it.
+
+    `paths` is used up. `names` numbers the trials' candidates, and `first` is for `force`.
     """
-    target = path.level + int(generator.geometric(1 - DECAY)) - 1
-    if target > DEEPEST_TRIAL:
-        raise _TooDeep
-    family = rules.families[generator.integers(len(rules.families))]
-    path, found = dataclasses.replace(path, kept=path.increments()), []
-    while path.level < target:
-        found.append(generator.standard_normal(path.kept[:, 0].shape))
-        parent, path = path, _extended(path, found[-1])
-        if _count(rules, parent, path, directions)[0]:
-            return []
-    direction = None
-    if directions and family is Family.FLUX:
-        direction = np.concatenate(list(directions(path)), axis=-1)[:, 0]
-    normals = force_event(rules, family, path.kept[:, 0], direction, generator)
-    if normals is None:
-        return []
-    # Each of the level's bad events could have proposed these normals.
-    proposers = _count(rules, path, _extended(path, normals), directions)[0]
-    return [*found, normals] if generator.random() * proposers < 1 else []
-
-
-def _extended(path: Paths, normals: np.ndarray) -> Paths:
-    children = split(path.kept, normals[:, None], path.level)
-    return dataclasses.replace(path, level=path.level + 1, kept=children)
-
-
-def _count(
-    rules: Rules, parents: Paths, children: Paths, directions: Directions | None
-) -> np.ndarray:
-    return count_bad(rules, children, directions(parents) if directions else None)
+    coins, levels = uniforms(extend(paths.addresses, _COINS, names)), np.arange(ROOT + 1)
+    live, found = coins[:, 0] < rules.mass_from(paths.level), np.zeros(len(paths), bool)
+    target = paths.level + np.floor(np.log(coins[:, 1]) / np.log(DECAY)).astype(int)
+    paths.certified[live & (target > DEEPEST_TRIAL)] = _NEVER
+    live &= target <= DEEPEST_TRIAL
+    fresh = (paths.level <= levels) & (levels <= np.minimum(target, DEEPEST_TRIAL)[:, None])
+    np.copyto(paths.candidates, np.reshape(names, (-1, 1)), where=fresh)
+    for level in range(paths.level, target.max(initial=0, where=live) + 1):
+        arrived = np.flatnonzero(live & (target == level))
+        together = max(1, TILE * TILES >> level)  # one block, so that one shape serves
+        for rows in (arrived[i : i + together] for i in range(0, arrived.size, together)):
+            forced, valid = force(
+                rules, paths.take(rows, level), coins[rows, 2:6], directions, first
+            )
+            # Each of the level's bad events could have proposed these normals.
+            proposers = count_bad(rules, forced, directions)
+            found[rows] = kept = valid & (coins[rows, 6] * proposers < 1)
+            paths.offsets[rows[kept]], paths.certified[rows[kept]] = forced.offsets[kept], level + 1
+            paths = dataclasses.replace(paths, breakers=forced.breakers)
+            first += rows.size * 2**level // TILE
+        live[arrived] = False
+        if live.any():
+            live[live] = count_bad(rules, paths.take(live, level), directions) == 0
+    return paths, found

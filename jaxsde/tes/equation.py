@@ -1,87 +1,108 @@
-"""The model with its time rescaled, so that each Brownian tree lives on [0, 1]."""
+"""The model as it is at this call, in symbols, on a clock that makes each tree live on [0, 1]."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsde.runtime.program import Program
 from jaxsde.sde import NormalForm
-from jaxsde.symbolic.dependence import depends_on, without_custom_rules
+from jaxsde.symbolic import Trace, reused
+from jaxsde.symbolic.arrays import contract
+from jaxsde.symbolic.calculus import Calculus
+from jaxsde.symbolic.dependence import graph_of, vector_trace
+from jaxsde.symbolic.graph import Scalar, Substitution, joint_mask
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Equation:
-    """The model on a clock s, where t = t0 + span * s.
+@dataclasses.dataclass(frozen=True, eq=False)
+class System:
+    """An Itô equation on a clock s, where t = t0 + span * s. Equal traces share one.
 
-    The schemes take derivatives from JAX and need the true ones, so custom rules are left out.
+    Derivatives are taken on its graph, so they are the true ones whatever custom rules JAX has.
     """
 
-    model: NormalForm
-    t0: Any
-    span: Any
+    parameters: list[Any]
+    state: np.ndarray  # (d,) variables
+    clock: Scalar
+    drift: np.ndarray  # (d,)
+    diffusion: np.ndarray  # (d, noises)
 
-    def drift(self, x: jax.Array, clock: Any) -> jax.Array:
-        t = self.t0 + self.span * clock
-        plain = without_custom_rules(_drift, jnp.append(x, t), self.model)
-        return self.span * (self.model.drift(t, x) if plain is None else plain)
+    @property
+    def is_additive(self) -> bool:
+        return not joint_mask(self.diffusion.flat)
 
-    def diffusion(self, x: jax.Array, clock: Any) -> jax.Array:
-        t = self.t0 + self.span * clock
-        plain = without_custom_rules(_diffusion, jnp.append(x, t), self.model)
-        return jnp.sqrt(self.span) * (self.model.diffusion(t, x) if plain is None else plain)
+    @property
+    def is_timed(self) -> bool:
+        return bool(joint_mask([*self.drift, *self.diffusion.flat]) & self.clock.mask)
 
+    @functools.cached_property
+    def cell(self) -> tuple[Scalar, np.ndarray, np.ndarray]:
+        """Variables for a cell's width, its Brownian increment and the state at its end."""
+        variables = self.clock.graph.variables
+        return variables(1)[0], variables(self.diffusion.shape[1]), variables(len(self.state))
 
-def _drift(point: jax.Array, model: NormalForm) -> jax.Array:
-    return model.drift(point[-1], point[:-1])
+    def program(self, outputs: Any) -> Program:
+        """A function of a cell, for `kernels.march` or `kernels.along`."""
+        width, increment, end = self.cell
+        return Program(self.parameters, [*self.state, *increment, self.clock, width, *end], outputs)
 
-
-def _diffusion(point: jax.Array, model: NormalForm) -> jax.Array:
-    return model.diffusion(point[-1], point[:-1])
-
-
-def rescaled(model: NormalForm, t0: Any, span: Any) -> Equation:
-    return Equation(model, np.asarray(t0, np.float64), np.asarray(span, np.float64))
-
-
-def drift_at(point: jax.Array, equation: Any) -> jax.Array:
-    """The drift at a state with the clock appended."""
-    return equation.drift(point[:-1], point[-1])
-
-
-def diffusion_at(point: jax.Array, equation: Any) -> jax.Array:
-    """The diffusion at a state with the clock appended."""
-    return equation.diffusion(point[:-1], point[-1])
+    @functools.cached_property
+    def coefficients(self) -> Program:
+        outputs = np.column_stack([self.drift, self.diffusion]).ravel()
+        return Program(self.parameters, [*self.state, self.clock], [*outputs])
 
 
-class Structure(NamedTuple):
-    """What a model's coefficients depend on, and their values at the start."""
-
-    additive: bool  # the diffusion is one constant matrix
-    timed: bool
-    drift: np.ndarray
-    diffusion: np.ndarray
+def substituted(values: Any, variables: Any, replacements: Any) -> Any:
+    return np.frompyfunc(Substitution(zip(variables, replacements, strict=True)), 1, 1)(values)
 
 
-def structure_of(equation: Equation, x0: np.ndarray) -> Structure:
-    in_drift = depends_on(_drift, len(x0) + 1, equation.model)
-    in_diffusion = depends_on(_diffusion, len(x0) + 1, equation.model)
-    drift, diffusion = _coefficients(np.append(x0, 0.0), equation)
-    timed = bool(in_drift[-1] or in_diffusion[-1])
-    return Structure(not in_diffusion.any(), timed, np.asarray(drift), np.asarray(diffusion))
+def _coefficients(point: jax.Array, model: NormalForm) -> jax.Array:
+    t, x = point[-1], point[:-1]
+    return jnp.column_stack([model.stated_drift(t, x), model.diffusion(t, x)])
 
 
-@jax.jit
-def _coefficients(point: jax.Array, equation: Equation) -> tuple[jax.Array, jax.Array]:
-    return drift_at(point, equation), diffusion_at(point, equation)
+@reused
+def _system(trace: Trace, calculus: str) -> tuple[Any, System]:
+    tracer, point, outputs = graph_of(trace)
+    state, clock, t0, span = point[:-1], point[-1], *(tracer.graph.parameter() for _ in range(2))
+    outputs = substituted(outputs, [clock], [t0 + span * clock])
+    drift, diffusion = outputs[:, 0], outputs[:, 1:]
+    if calculus == "stratonovich":
+        slope = Calculus().derivatives(diffusion, state, 1)[1]
+        drift = drift + contract("ijk,kj->i", slope, diffusion) / 2
+    parameters = [*tracer.parameters, t0, span]
+    return tracer, System(parameters, state, clock, drift * span, diffusion * span**0.5)
 
 
-class Estimate(NamedTuple):
-    """One level's view of a batch of solutions. An error is infinite where there is no bound."""
+@dataclasses.dataclass(frozen=True)
+class Equation:
+    """A system and this call's numbers. Nothing that the user changes later can reach it."""
 
-    end: np.ndarray  # (paths, d)
-    end_error: np.ndarray  # (paths,), at least the Euclidean distance from `end` to X(t1)
-    error: np.ndarray  # (paths,), the same for the step path at every time
-    size: np.ndarray  # (paths,), at least the norm of every value of the step path
+    system: System
+    numbers: np.ndarray
+
+    @classmethod
+    def of(cls, model: NormalForm) -> "Equation":
+        """Trace the model. The clock is t until `over` sets it."""
+        trace = vector_trace(_coefficients, model.dimension + 1, model)
+        tracer, system = _system(trace, model.sde.calculus)
+        return cls(system, np.append(tracer.numbers((model,), [trace]), [0.0, 1.0]))
+
+    def over(self, t0: Any, span: Any) -> "Equation":
+        return Equation(self.system, np.append(self.numbers[:-2], [t0, span]))
+
+    def at_start(self, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The drift and the diffusion at `x0`, when the clock is 0."""
+        values = self.at(self.system.coefficients, x0).reshape(len(x0), -1)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"The drift or the diffusion is NaN or infinite at x0 = {x0}. Check x0 and args "
+                "against the domain of every sqrt, log, power and division in the model."
+            )
+        return values[:, 0], values[:, 1:]
+
+    def at(self, program: Program, x0: np.ndarray) -> np.ndarray:
+        return program.in_numpy(program.constants(self.numbers), np.append(x0, 0.0))

@@ -1,112 +1,89 @@
-"""Run a model along blocks of cells. Each function compiles once, whatever the level or batch."""
+"""Run a model's programs on blocks. Each compiles once, whatever the level, batch or numbers."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxsde.tes.tree import BLOCK
+from jaxsde.runtime.program import Program
+from jaxsde.tes.blocks import ROWS, TILE, Block
+from jaxsde.tes.compiling import kernel
 
-_SHORTEST_RUN = 2**6
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A `System.program` with one call's numbers, on the device."""
+
+    program: Program = dataclasses.field(metadata={"static": True})
+    constants: jax.Array
+
+    @classmethod
+    def of(cls, program: Program, numbers: np.ndarray) -> "Function":
+        return cls(program, jax.device_put(program.constants(numbers)))
+
+    def __call__(self, state: jax.Array, x: jax.Array, clock: Any, width: Any) -> jax.Array:
+        """One cell, as a step of `march`. It does not read the state at the cell's end."""
+        rows = [value[None] for value in (*state, *x, clock, width, *state)]
+        return jnp.concatenate(self.program(self.constants, rows))
 
 
-class March:
-    """The recursion `state = step(state, input, time, width, parameters)` along a stream of blocks.
+def starting(starts: np.ndarray, pieces: int = 1) -> jax.Array:
+    """The first `carry` of `march`, for a state per path, or one for all, of `pieces` rows each.
 
-    The blocks' cells are taken end to end, and run i restarts from `starts[i]` after i * `period`
-    cells. So one sequential loop serves many short paths and one long one, with the same rounding.
+    It holds each row's first state, NaN where a row goes on from the last, and the present state.
     """
+    carry = np.full((ROWS + 1, *starts.shape[1:]), np.nan)
+    carry[:-1:pieces] = np.resize(starts, (ROWS // pieces, *starts.shape[1:]))
+    return jax.device_put(carry)
 
-    def __init__(
-        self,
-        step: Callable[..., jax.Array],
-        parameters: Any,
-        starts: np.ndarray,
-        period: int,
-        width: float,
-        size: int = BLOCK,
-    ) -> None:
-        self._run = functools.partial(_march, step, parameters, period, width)
-        self._starts, self._period, self._size = starts, period, size
-        self._done, self._state = 0, np.array(starts[0])
 
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        """From `(..., rows, cells)` inputs, the `(..., rows, cells + 1)` states round them."""
-        rows, cells = inputs.shape[-2:]
-        used, shape = rows * cells, self._state.shape
-        flat = np.moveaxis(inputs.reshape(*inputs.shape[:-2], used), -1, 0)
-        runs = self._size // _SHORTEST_RUN
-        starts = self._starts[self._done // self._period :][:runs]
-        after = self._run(
-            _padded(flat, self._size), _padded(starts, runs), self._state, self._done, used
+@kernel()
+def march(step: Any, carry: Any, block: Block, inputs: jax.Array) -> tuple[Any, jax.Array]:
+    """Continue `state = step(state, input, clock, width)` through a block's cells in time order.
+
+    Returns the carry for the next block, and the states `(..., TILE + 1, tiles)` round the cells.
+    One sequential loop serves many short paths and one long one, with the same rounding.
+    """
+    state, width, firsts = carry[-1], block.width, (TILE * block.place).astype(float)
+
+    def write(nodes: jax.Array, state: jax.Array, node: Any, tile: Any) -> jax.Array:
+        return lax.dynamic_update_slice(
+            nodes, state[..., None, None], (*[0] * state.ndim, node, tile)
         )
-        after = np.asarray(after)[:used].reshape(rows, cells, *shape)
-        before = np.concatenate([self._state[None], after[:-1, -1]])
-        firsts = self._done + cells * np.arange(rows)
-        fresh = firsts % self._period == 0
-        before[fresh] = self._starts[firsts[fresh] // self._period]
-        nodes = np.empty((*shape, rows, cells + 1))
-        nodes[..., 0] = np.moveaxis(before, 0, -1)
-        nodes[..., 1:] = np.moveaxis(after, (0, 1), (-2, -1))
-        self._done, self._state = self._done + used, after[-1, -1].copy()
-        return nodes
+
+    def cross(tile: jax.Array, so_far: Any) -> Any:
+        def advance(cell: jax.Array, so_far: Any) -> Any:
+            clock = (firsts[tile] + cell.astype(float)) * width
+            state = step(so_far[0], inputs[..., cell, tile], clock, width)
+            return state, write(so_far[1], state, cell + 1, tile)
+
+        start = carry[block.row[tile]]
+        state = jnp.where((block.place[tile] > 0) | jnp.isnan(start), so_far[0], start)
+        return lax.fori_loop(0, TILE, advance, (state, write(so_far[1], state, 0, tile)))
+
+    nodes = jnp.zeros((*state.shape, TILE + 1, len(block.row)))
+    state, nodes = lax.fori_loop(0, (block.row < ROWS).sum(), cross, (state, nodes))
+    return carry.at[-1].set(state), nodes
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _march(
-    step: Callable[..., jax.Array],
-    parameters: Any,
-    period: Any,
-    width: Any,
-    inputs: jax.Array,
-    starts: jax.Array,
-    state: jax.Array,
-    done: Any,
-    used: Any,
-) -> jax.Array:
-    shift = jax.lax.population_count(period - 1)  # the period is a power of two
-
-    def advance(index: jax.Array, carry: Any) -> Any:
-        state, states = carry
-        cell = (done + index) & (period - 1)
-        state = jnp.where(cell == 0, starts[index >> shift], state)
-        state = step(state, inputs[index], cell.astype(float) * width, width, parameters)
-        return state, jax.lax.dynamic_update_index_in_dim(states, state, index, 0)
-
-    return jax.lax.fori_loop(0, used, advance, (state, jnp.zeros((len(inputs), *state.shape))))[1]
+@kernel(4)
+def along(function: Function, block: Block, x: jax.Array, nodes: jax.Array, shapes: Any) -> Any:
+    """A function's outputs on all of a block's cells at once, as arrays `(*shape, TILE, tiles)`."""
+    clock = block.cells.astype(float) * block.width
+    rows = (*nodes[:, :-1], *x, clock, jnp.full_like(clock, block.width), *nodes[:, 1:])
+    outputs = function.program(function.constants, [row.ravel() for row in rows], block.one)
+    supply = iter(outputs)
+    parts = [jnp.stack([next(supply) for _ in np.ndindex(shape)]) for shape in shapes]
+    return [part.reshape(*shape, *clock.shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def _padded(array: np.ndarray, size: int) -> np.ndarray:
-    padded = np.zeros((size, *array.shape[1:]))
-    padded[: len(array)] = array
-    return padded
-
-
-def map_cells(
-    function: Callable[..., tuple[jax.Array, ...]],
-    parameters: Any,
-    points: np.ndarray,
-    lanes: int = BLOCK,
-) -> list[np.ndarray]:
-    """The outputs of `function(point, parameters)` under vmap, at `(d, rows, cells)` points."""
-    flat = points.reshape(len(points), -1)
-    used = flat.shape[1]
-    if used % lanes:
-        flat = np.hstack([flat, np.zeros((len(flat), -used % lanes))])
-    parts = [
-        _map_cells(function, parameters, flat[:, first : first + lanes])
-        for first in range(0, used, lanes)
-    ]
-    joined = [
-        np.concatenate(outputs, -1) if len(outputs) > 1 else np.asarray(outputs[0])
-        for outputs in zip(*parts, strict=True)
-    ]
-    return [output[..., :used].reshape(*output.shape[:-1], *points.shape[1:]) for output in joined]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _map_cells(function: Callable[..., Any], parameters: Any, points: jax.Array) -> Any:
-    return jax.vmap(function, in_axes=(-1, None), out_axes=-1)(points, parameters)
+def product(left: jax.Array, right: jax.Array) -> Any:
+    """The matrix product over the leading axes of `(a, b, ...)` and `(b, c, ...)`."""
+    if len(right) > 16:
+        return jnp.einsum("ab...,bc...->ac...", left, right)
+    return functools.reduce(jnp.add, (left[:, j, None] * right[None, j] for j in range(len(right))))

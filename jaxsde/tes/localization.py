@@ -8,21 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde.arguments import as_count, check_output_size
+from jaxsde.runtime.devices import share_out
 from jaxsde.sde import SDE
 from jaxsde.status import SamplingError, Status
-from jaxsde.tes.options import (
-    MAX_LEVEL,
-    PIECES,
-    Problem,
-    advice_without_bound,
-    as_max_level,
-    as_problem,
-)
-from jaxsde.tes.oracle import growing_batches, locate_seeds
+from jaxsde.symbolic import float64
+from jaxsde.tes.batches import growing_batches
+from jaxsde.tes.boxes import Estimate
+from jaxsde.tes.options import MAX_LEVEL, PIECES, Problem, as_max_level, as_problem
+from jaxsde.tes.oracle import locate, why_no_bound
 from jaxsde.tes.partitions import Grid, Partition
 from jaxsde.tes.streams import branch
 
-_BATCH = 2**12
+_TREES = 2**14  # in a batch
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +34,7 @@ class Localization:
         level: the level that decided the draw. Its cost is proportional to 2^level.
     """
 
-    cells: jax.Array
+    cells: Any
     status: jax.Array
     level: jax.Array
 
@@ -55,6 +52,7 @@ def localize(
     pieces: int = PIECES,
     max_level: int = MAX_LEVEL,
     throw: bool = True,
+    devices: Any = None,
 ) -> Localization:
     """Draw the cell of `partition` that holds X(t1), with exactly its law.
 
@@ -65,8 +63,8 @@ def localize(
     Args:
         key: a JAX key. Draw i is the solution `tes(key, ..., index=first + i)`.
         sde: the model.
-        x0: the state at `t0`, a scalar or a vector.
-        t1: the end time.
+        x0: the state at `t0`, an array or a pytree of arrays. A partition sees it flattened.
+        t1: the end time, as in `tes`.
         partition: a `Grid`, `Bins`, `Box`, `Ball`, `Region` or your own `Partition`.
         num_samples: how many independent draws; None for one, with no axis.
         t0: the start time.
@@ -74,6 +72,7 @@ def localize(
         pieces: as in `tes`.
         max_level: the budget of each draw. A larger one reproduces every finished draw.
         throw: raise `SamplingError` if a draw is undecided; otherwise its label is NaN.
+        devices: `"all"` or a list of local devices, to share the draws. They stay the same.
 
     Example:
         >>> import jax, jaxsde
@@ -89,18 +88,33 @@ def localize(
         )
     count = 1 if num_samples is None else as_count("num_samples", num_samples, 1)
     first, dtype = as_count("first", first, 0), jnp.result_type(float)
-    with jax.enable_x64(True):
+    share = share_out(devices, count)
+    alone = len(share.counts) == 1  # other processes would wait for ever for one that raised
+    with float64():
         problem = as_problem("localize", key, sde, x0, t0, t1, pieces)
         max_level = as_max_level(max_level, problem.scheme.pieces)
         check_output_size(count * len(problem.scheme.x0), "Draw in parts, using first.")
         batches = [
-            _locate(problem, partition, first + indices, max_level, throw)
-            for indices in growing_batches(count, _BATCH)
+            _locate(
+                problem,
+                partition,
+                first + share.offset + indices,
+                max_level,
+                throw and alone,
+                share.devices,
+            )
+            for indices in growing_batches(
+                max(share.count, 1), _TREES // problem.scheme.pieces, throw
+            )
         ]
-    labels, decided, levels = map(np.concatenate, zip(*batches, strict=True))
+        labels, decided, levels = map(np.concatenate, zip(*batches, strict=True))
+        if not alone:
+            labels, decided, levels = map(share.gather, (labels, decided, levels))
+            if throw and not decided.all():  # every process meets the first failure again
+                _locate(
+                    problem, partition, first + np.flatnonzero(~decided)[:1], max_level, True, ()
+                )
     labels[~decided] = np.nan
-    if isinstance(partition, Grid):
-        labels = labels.reshape(count, *problem.state_shape)
     cells = labels.astype(dtype)
     if (np.abs(labels) > 2.0 ** (np.finfo(dtype).nmant + 1)).any():
         raise ValueError(
@@ -109,34 +123,50 @@ def localize(
         )
     status = np.where(decided, Status.OK, Status.MAX_LEVEL)
     arrays = (cells, status.astype(np.int32), levels.astype(np.int32))
-    return Localization(*(jnp.asarray(a[0] if num_samples is None else a) for a in arrays))
+    cells, status, levels = (array[0] if num_samples is None else array for array in arrays)
+    cells = problem.layout.unflatten(cells) if isinstance(partition, Grid) else cells
+    return Localization(*jax.device_put((cells, status, levels)))
 
 
 def _locate(
-    problem: Problem, partition: Partition, indices: np.ndarray, max_level: int, throw: bool
+    problem: Problem,
+    partition: Partition,
+    indices: np.ndarray,
+    max_level: int,
+    throw: bool,
+    devices: Any,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    last = np.zeros((len(indices), len(problem.scheme.x0) + 1))
+    found: dict[str, Any] = {}
+    views: list[tuple[np.ndarray, Estimate]] = []
+    latest = np.zeros(len(indices), int)  # each draw's last view
 
-    def decide(rows: np.ndarray, centres: np.ndarray, radii: np.ndarray) -> tuple[Any, Any]:
-        last[rows] = np.column_stack([centres, radii])
+    def decide(rows: np.ndarray, estimate: Estimate) -> np.ndarray:
+        centres, radii = estimate.end, estimate.end_error
         labels, certain = map(np.asarray, partition.classify(centres, radii))
         if labels.shape[:1] != rows.shape or certain.shape != rows.shape or certain.dtype != bool:
             raise ValueError(
                 f"For {len(rows)} centres, classify must return {len(rows)} labels and as many "
                 f"booleans, not shapes {labels.shape} and {certain.shape} of {certain.dtype}."
             )
-        return labels.astype(np.float64), certain & np.isfinite(radii)
+        found.setdefault("labels", np.zeros(labels.shape))[rows] = labels  # all are open at first
+        latest[rows] = len(views)
+        views.append((rows, estimate))
+        return certain & np.isfinite(radii)
 
-    seeds = branch(problem.seed, indices)
-    labels, decided, levels = locate_seeds(seeds, problem.scheme, decide, max_level)
+    addresses = branch(problem.address, indices)
+    decided, levels = locate(addresses, problem.scheme, decide, max_level, devices)
     if throw and not decided.all():
         row = int(np.argmin(decided))
-        centre, radius = np.array2string(last[row, :-1], precision=6), last[row, -1]
+        rows, last = views[latest[row]]
+        place = int(np.searchsorted(rows, row))
+        centre, radius = np.array2string(last.end[place], precision=6), last.end_error[place]
         cause = f"X({problem.t1:.9g}) is within {radius:.3g} of {centre}, too near a boundary."
+        if not np.isfinite(radius):
+            cause = f"That level gave no bound. {why_no_bound(problem.scheme, last, place)}"
         raise SamplingError(
             f"Sampling stopped after draw {indices[-1]:,}, with {np.sum(~decided):,} undecided at "
             f"max_level={max_level}. The first is draw {indices[row]:,}. "
-            f"{cause if np.isfinite(radius) else advice_without_bound(problem.scheme)} Raise "
+            f"{cause} Raise "
             "max_level (finished draws stay the same), or pass throw=False to get NaN for them."
         )
-    return labels, decided, levels
+    return found["labels"], decided, levels

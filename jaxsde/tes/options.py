@@ -5,26 +5,26 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsde.arguments import as_count, as_key, as_reals, check_times, is_traced
-from jaxsde.sde import normal_form
-from jaxsde.tes.additive import Additive
-from jaxsde.tes.events import Rules
+from jaxsde.arguments import as_count, as_key, as_reals, as_state, is_traced, refuse_events
+from jaxsde.sde import StateLayout, normal_form
+from jaxsde.sde.slips import naming_slips
+from jaxsde.tes.blocks import DEEPEST_LEVEL, ROWS
+from jaxsde.tes.equation import Equation
+from jaxsde.tes.events import FIRST_LEVEL
 from jaxsde.tes.oracle import Scheme, scheme_for
-from jaxsde.tes.streams import seeds_of
-from jaxsde.tes.tree import DEEPEST_LEVEL
+from jaxsde.tes.streams import address_of
 
 MAX_LEVEL = 22
 PIECES = 16
-_MOST_PIECES = 2**8
 
 
 class Problem(NamedTuple):
     """Checked arguments."""
 
-    seed: np.ndarray  # (1, words)
+    address: np.ndarray  # (1, 2), of the key
     scheme: Scheme
-    state_shape: tuple[int, ...]
-    t0: float
+    layout: StateLayout
+    t0: float  # the user's, like t1, which is earlier in reverse time
     t1: float
 
 
@@ -35,28 +35,21 @@ def as_problem(name: str, key: Any, sde: Any, x0: Any, t0: Any, t1: Any, pieces:
             f"{name} cannot run inside jit, vmap, grad or scan, because the depth of each path "
             "depends on its values. Call it outside, or use jaxsde.sample with the walk."
         )
-    key, x0 = as_key(key), as_reals("x0", x0, 1)
+    refuse_events(name, sde)
+    key, (x0, layout) = as_key(key), as_state(x0, sde)
     t0, t1 = float(as_reals("t0", t0, 0)), float(as_reals("t1", t1, 0))
-    check_times("t1", t0, t1)
-    pieces = as_count("pieces", pieces, 1, _MOST_PIECES)
+    pieces = as_count("pieces", pieces, 1, ROWS)
     if pieces & (pieces - 1):
         raise ValueError(f"pieces must be a power of two, not {pieces}.")
-    scheme = scheme_for(normal_form(sde, x0.shape), x0, t0, t1, pieces)
-    return Problem(seeds_of(key), scheme, x0.shape, t0, t1)
+    model = normal_form(sde, layout, -1 if t1 < t0 else 1)
+    times = model.direction * t0, model.direction * t1
+    with naming_slips(sde, layout):
+        model.check_span(x0, *times)
+        scheme = scheme_for(Equation.of(model), x0, *times, pieces)
+    return Problem(address_of(key), scheme, layout, t0, t1)
 
 
 def as_max_level(max_level: Any, pieces: int = 1) -> int:
     """A level budget. Each piece starts at the rules' first level."""
-    least = Rules.first_level + pieces.bit_length() - 1
+    least = FIRST_LEVEL + pieces.bit_length() - 1
     return as_count("max_level", max_level, least, DEEPEST_LEVEL)
-
-
-def advice_without_bound(scheme: Scheme) -> str:
-    """What to do when no level gave a finite error."""
-    smoothness = (
-        "The drift must be defined and Lipschitz near the path."
-        if isinstance(scheme, Additive)
-        else "Near the path the drift needs two derivatives and the diffusion three. If they have "
-        "them, the noise varies too much for the bound: raise pieces."
-    )
-    return f"No level gave a bound. {smoothness} A shorter horizon also helps."

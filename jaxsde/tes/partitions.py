@@ -12,6 +12,7 @@ import numpy as np
 from jaxsde.arguments import as_count, as_positive, as_reals
 from jaxsde.intervals import enclose
 from jaxsde.sde import call_user
+from jaxsde.symbolic import float64
 
 
 class Partition(abc.ABC):
@@ -189,6 +190,6 @@ class Region(Partition):
         vars(self).update(_scalar=scalar)
 
     def classify(self, centres: np.ndarray, radii: np.ndarray) -> tuple[Any, Any]:
-        with jax.enable_x64(True):
+        with float64():
             (value,) = enclose(self._scalar, centres - radii[:, None], centres + radii[:, None])
         return value.lower > 0, (value.lower > 0) | (value.upper <= 0)

@@ -8,23 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde.arguments import as_count, as_positive, check_output_size
+from jaxsde.runtime.devices import aligned_zeros
 from jaxsde.sde import SDE
 from jaxsde.status import SamplingError
-from jaxsde.tes.certificate import refine
-from jaxsde.tes.equation import Estimate
-from jaxsde.tes.options import (
-    MAX_LEVEL,
-    PIECES,
-    Problem,
-    advice_without_bound,
-    as_max_level,
-    as_problem,
-)
-from jaxsde.tes.oracle import brownian_ends, plant_pieces
+from jaxsde.symbolic import float64
+from jaxsde.tes.blocks import DEEPEST_LEVEL, TILE
+from jaxsde.tes.boxes import Estimate
+from jaxsde.tes.certificate import refine, start
+from jaxsde.tes.options import MAX_LEVEL, PIECES, Problem, as_max_level, as_problem
+from jaxsde.tes.oracle import why_no_bound
 from jaxsde.tes.streams import branch
-from jaxsde.tes.tree import DEEPEST_LEVEL, Paths
-
-_ALIGNMENT = 64  # bytes; JAX adopts an aligned array without copying it
+from jaxsde.tes.tree import Paths
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +37,7 @@ class DyadicPath:
     """A view of one solution X on 2^level equal cells of [t0, t1]. `tes` makes it.
 
     Attributes:
-        values: `(2^level + 1, d)`, at `times`. None if only the endpoint was asked for.
+        values: the states at `times`, along a new first axis. None with `endpoint=True`.
         error: at least |X(t) - values[k]| for every t from `times[k]` up to `times[k + 1]`.
         end: the estimate of X(t1).
         end_error: at least |X(t1) - end|.
@@ -51,9 +45,9 @@ class DyadicPath:
         level: the depth of this view.
     """
 
-    values: jax.Array | None
+    values: Any
     error: jax.Array
-    end: jax.Array
+    end: Any
     end_error: jax.Array
     brownian_end: jax.Array
     level: int = dataclasses.field(metadata={"static": True})
@@ -97,14 +91,14 @@ def tes(
     """Simulate a step path Y with sup |X(t) - Y(t)| <= tolerance, with probability one.
 
     This is tolerance-enforced simulation, as in section 2 of Blanchet and Zhang (2020), with the
-    bounds of docs/tes-proofs.md. The norm is Euclidean. The diffusion may be degenerate and need
+    bounds of docs/proofs/tes.md. The norm is Euclidean. The diffusion may be degenerate and need
     not commute. Halving the tolerance costs about four times as much.
 
     Args:
         key: a JAX key.
         sde: the model.
-        x0: the state at `t0`, a scalar or a vector.
-        t1: the end time.
+        x0: the state at `t0`, an array or a pytree of arrays.
+        t1: the end time. If it is before `t0`, time runs backwards, as in `sample`.
         tolerance: the largest error allowed.
         t0: the start time.
         endpoint: enforce the tolerance at `t1` only, and keep no `values`. This is far cheaper.
@@ -127,7 +121,7 @@ def tes(
         >>> bool(jnp.linalg.norm(finer.end - path.end) <= path.end_error + finer.end_error)
         True
     """
-    with jax.enable_x64(True):
+    with float64():
         problem = as_problem("tes", key, sde, x0, t0, t1, pieces)
     budget = as_max_level(max_level, problem.scheme.pieces)
     return _view(_Recipe(problem, as_count("index", index, 0), bool(endpoint), budget), tolerance)
@@ -135,10 +129,11 @@ def tes(
 
 def _view(recipe: _Recipe, tolerance: Any, least_level: int = 0) -> DyadicPath:
     problem, dtype = recipe.problem, np.dtype(jnp.result_type(float))
-    scheme, seed = problem.scheme, branch(problem.seed, recipe.index)
+    scheme = problem.scheme
+    trees = branch(branch(problem.address, recipe.index), np.arange(scheme.pieces))
     with jax.enable_x64(True):
         tolerance = float(as_positive("tolerance", tolerance))
-        paths, best = plant_pieces(scheme.rules, seed, scheme.pieces), (np.inf, 0)
+        paths, best = start(scheme.rules, trees), (np.inf, 0)
         while True:
             level = paths.level + scheme.pieces.bit_length() - 1
             if level >= least_level:
@@ -149,17 +144,17 @@ def _view(recipe: _Recipe, tolerance: Any, least_level: int = 0) -> DyadicPath:
                     break
                 best = min(best, (reached, level))
                 if level >= recipe.max_level:
-                    raise SamplingError(_shortfall(recipe, tolerance, *best))
+                    raise SamplingError(_shortfall(recipe, tolerance, estimate, *best))
             paths = refine(scheme.rules, paths)
         values = None if recipe.endpoint else _values(problem, paths, level, dtype)
-    brownian_end = brownian_ends(scheme.rules, seed, scheme.pieces)[0]
-    brownian_end *= np.sqrt(problem.t1 - problem.t0)
-    if not problem.state_shape and brownian_end.size == 1:
+        brownian_end = paths.ends().sum(0) * np.sqrt(abs(problem.t1 - problem.t0) / scheme.pieces)
+    if problem.layout.shapes == ((),) and brownian_end.size == 1:
         brownian_end = brownian_end[0]
-    end = estimate.end.reshape(problem.state_shape)
-    small = (np.asarray(array, dtype) for array in (error, end, end_error, brownian_end))
-    arrays: Any = jax.device_put([values, *small], may_alias=True)
-    return DyadicPath(arrays[0], arrays[1], arrays[2], arrays[3], arrays[4], level, recipe)
+    small = (error, estimate.end[0], end_error, brownian_end)
+    error, end, end_error, brownian_end = (np.asarray(array, dtype) for array in small)
+    fields = values, error, problem.layout.unflatten(end), end_error, brownian_end
+    values, error, end, end_error, brownian_end = jax.device_put(fields, may_alias=True)
+    return DyadicPath(values, error, end, end_error, brownian_end, level, recipe)
 
 
 @np.errstate(over="ignore")
@@ -171,25 +166,25 @@ def _after_cast(estimate: Estimate, dtype: np.dtype) -> list[Any]:
     return [dtype.type(np.inf if np.isnan(error) else error) for error in widened]
 
 
-def _values(problem: Problem, paths: Paths, level: int, dtype: np.dtype) -> np.ndarray:
+def _values(problem: Problem, paths: Paths, level: int, dtype: np.dtype) -> Any:
     x0 = problem.scheme.x0
-    numbers = (2**level + 1) * len(x0)
-    check_output_size(numbers, "Loosen the tolerance, or pass endpoint=True.")
-    memory = np.empty(numbers * dtype.itemsize + _ALIGNMENT, np.uint8)
-    aligned = memory[-memory.ctypes.data % _ALIGNMENT :][: numbers * dtype.itemsize]
-    values = aligned.view(dtype).reshape(-1, len(x0))
-    values[0], done = x0, 1
-    for _, nodes in problem.scheme.sweep(paths):
-        block = nodes[: len(x0), :, 1:].reshape(len(x0), -1).T
-        values[done : done + len(block)] = block
+    check_output_size((2**level + 1) * len(x0), "Loosen the tolerance, or pass endpoint=True.")
+    values = aligned_zeros((2**level + 1, len(x0)), dtype)
+    values[0], done = x0, 0
+    tiles = values[1:].reshape(-1, TILE, len(x0))
+    for *_, nodes in problem.scheme.sweep(paths):
+        block = jax.device_get(nodes)[: len(x0), 1:, : len(tiles) - done].T
+        tiles[done : done + len(block)] = block
         done += len(block)
-    return values.reshape(-1, *problem.state_shape)
+    return problem.layout.unflatten(values)
 
 
-def _shortfall(recipe: _Recipe, tolerance: float, best: float, level: int) -> str:
+def _shortfall(recipe: _Recipe, tolerance: float, last: Estimate, best: float, level: int) -> str:
     opening = f"The tolerance {tolerance:.3g} was not reached by max_level={recipe.max_level}."
+    if np.isinf(best) and np.isfinite(last.error[0]):
+        return f"{opening} The path is too large for float32: turn on jax_enable_x64."
     if np.isinf(best):
-        return f"{opening} {advice_without_bound(recipe.problem.scheme)}"
+        return f"{opening} No level gave a bound. {why_no_bound(recipe.problem.scheme, last, 0)}"
     needed = level + int(np.ceil(2 * np.log2(best / tolerance)))
     remedy = "Raise max_level or" if needed <= DEEPEST_LEVEL else "That is too deep: loosen"
     cheaper = "" if recipe.endpoint else ", or pass endpoint=True if only X(t1) matters"

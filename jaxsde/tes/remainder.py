@@ -1,14 +1,17 @@
 """The error bound of Milstein's scheme without Lévy areas, from constants and realised sums.
 
-This file is arithmetic only. Its symbols are those of the proof in docs/tes-proofs.md.
+This file is arithmetic only. Its symbols are those of the proof in docs/proofs/tes.md.
 """
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.tes.boxes import matrix_norm
-from jaxsde.tes.tails import Areas, Tail
+from jaxsde.tes.kernels import product
+from jaxsde.tes.norms import matrix_norm
+from jaxsde.tes.tails import Areas, Tail, unbounded_if_nan
 
 _ITERATIONS = 100
 
@@ -36,12 +39,12 @@ class Constants(NamedTuple):
 class Flow(NamedTuple):
     """Sums along the computed path, one entry per piece."""
 
-    stretch: np.ndarray  # max |J_k|
-    squeeze: np.ndarray  # max |J_k^-1|
-    area: np.ndarray  # at least every partial sum of w_k A_k
-    whole_area: np.ndarray  # at least the sum over the whole piece, and no more than `area`
-    bend: np.ndarray  # the sum of |G_k|
-    bend_range: np.ndarray  # g, the diameter of the partial sums of G_k
+    stretch: jax.Array  # max |J_k|
+    squeeze: jax.Array  # max |J_k^-1|
+    area: jax.Array  # at least every partial sum of w_k A_k
+    whole_area: jax.Array  # at least the sum over the whole piece, and no more than `area`
+    bend: jax.Array  # the sum of |G_k|
+    bend_range: jax.Array  # g, the diameter of the partial sums of G_k
 
 
 def level_terms(
@@ -69,92 +72,79 @@ def level_terms(
 
 def local_remainder(
     constants: Constants, noises: int, tail: Tail, areas: Areas
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[jax.Array, jax.Array]:
     """rho, the summed remainder of the known level's cells, and the oscillation within one."""
-    constant, linear, quadratic, step = level_terms(
-        Constants(*(bound[..., None] for bound in constants)),
-        np.sqrt(noises),
-        tail.width,
-        tail.largest,
-        tail.energy,
-        np.sqrt(tail.width * tail.energy / 2),
-        areas.prefix,
-        areas.total,
-    )
-    rho, oscillation = np.zeros(step.shape[:-1]), step[..., 1:].sum(-1)
-    for m in range(step.shape[-1] - 1, 0, -1):
-        oscillation += rho
-        rho += constant[..., m] + rho * (linear[..., m] + rho * quadratic[..., m])
-    return rho, oscillation
+    h, X, Q = tail.width, tail.largest, tail.energy
+    c = Constants(*(bound[:, None] for bound in constants))
+    terms = level_terms(c, noises**0.5, h, X, Q, jnp.sqrt(h * Q / 2), areas.prefix, areas.total)
+
+    def join(sums: Any, level: Any) -> Any:
+        (rho, oscillation), (constant, linear, quadratic, step) = sums, level
+        return (rho + constant + rho * (linear + rho * quadratic), oscillation + step + rho), None
+
+    zero = jnp.zeros(len(X))
+    return jax.lax.scan(join, (zero, zero), [term.T[1:] for term in terms], reverse=True)[0]
 
 
 def departure(
     c: Constants,
     flow: Flow,
     noises: int,
-    width: float,
-    energy: np.ndarray,
-    alpha: np.ndarray,
-    rho: np.ndarray,
-    incoming: np.ndarray,
-) -> np.ndarray:
+    width: Any,
+    energy: Any,
+    alpha: Any,
+    rho: Any,
+    incoming: Any,
+) -> jax.Array:
     """How far u_k = J_k^-1 (error at node k) moves over a piece that starts with |u_0| <= incoming.
 
     Searches for a bound that implies itself, by iteration from zero. Without one it is infinite.
     """
-    second = (c.M2 + c.F2 * (energy + np.sqrt(noises)) / 2) / 2
-    third = c.S3 * np.sqrt(energy / width) / 6
+    second = (c.M2 + c.F2 * (energy + noises**0.5) / 2) / 2
+    third = c.S3 * jnp.sqrt(energy / width) / 6
     direct = flow.area + flow.bend_range * incoming**2 / 2
     feedback = flow.squeeze * flow.stretch * c.B1 * alpha
-    guess = np.zeros_like(rho)
-    for _ in range(_ITERATIONS):
+
+    def iterate(search: Any) -> Any:
+        count, guess, implied = search
+        guess = jnp.where(implied <= guess, guess, 1.01 * implied)
         reach = incoming + guess
         error = flow.stretch * reach
         forcing = flow.squeeze * (rho + error**2 * (second + third * error))
         variation = flow.squeeze * c.B0 * alpha + forcing + reach**2 * flow.bend / 2
-        growth = np.expm1(feedback + flow.bend_range * variation)
-        implied = (forcing + direct) * (1 + growth) + incoming * growth
-        short = ~(implied <= guess)
-        if not (short & np.isfinite(implied)).any():
-            break
-        guess = np.where(short, 1.01 * implied, guess)
-    return np.where(short, np.inf, implied)
+        growth = jnp.expm1(feedback + flow.bend_range * variation)
+        return count + 1, guess, (forcing + direct) * (1 + growth) + incoming * growth
+
+    def goes_on(search: Any) -> jax.Array:
+        count, guess, implied = search
+        return (count == 0) | (count < _ITERATIONS) & ((guess < implied) & (implied < np.inf)).any()
+
+    zero = jnp.zeros_like(rho)
+    _, guess, implied = jax.lax.while_loop(goes_on, iterate, (0, zero, zero))
+    return jnp.where((implied <= guess) & (guess < np.inf), implied, np.inf)
 
 
-def piecewise_errors(
-    constants: Constants,
-    flow: Flow,
-    jacobians: np.ndarray,
-    noises: int,
-    tail: Tail,
-    areas: Areas,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The error at the end of each path, and at every time within each of its pieces.
+def piecewise_errors(noises: int, width: Any, jacobians: jax.Array, per_piece: Any) -> Any:
+    """The error at the end of each path, and `(pieces, paths)` at every time within each piece.
 
-    Arrays lead with `(paths, pieces)`; `jacobians` is each piece's last J, `(d, d, paths, pieces)`.
+    `jacobians` is each piece's last J, `(pieces, d, d, paths)`. `per_piece` holds the constants,
+    the flow, Q, alpha, rho and the oscillation, in arrays `(pieces, paths)`.
     """
-    rho, oscillation = local_remainder(constants, noises, tail, areas)
-    incoming, moved = np.zeros(len(rho)), np.zeros_like(rho)
-    uniform, carried = np.full_like(rho, np.inf), jacobians.copy()
-    for piece in range(rho.shape[1]):
-        moved[:, piece] = departure(
-            Constants(*(bound[:, piece] for bound in constants)),
-            Flow(*(total[:, piece] for total in flow)),
-            noises,
-            tail.width[0],
-            tail.energy[:, piece, 0],
-            areas.total[:, piece, 0],
-            rho[:, piece],
-            incoming,
-        )
-        reach = incoming + moved[:, piece]
-        moved[:, piece] -= flow.area[:, piece] - flow.whole_area[:, piece]
-        uniform[:, piece] = flow.stretch[:, piece] * reach + oscillation[:, piece]
+    order = jnp.arange(len(jacobians))
+
+    def cross(so_far: Any, given: Any) -> Any:
+        incoming, carried, moves = so_far
+        piece, jacobian, (constants, flow, energy, alpha, rho, oscillation) = given
+        moved = departure(constants, flow, noises, width, energy, alpha, rho, incoming)
+        uniform = flow.stretch * (incoming + moved) + oscillation
+        moves = moves.at[piece].set(moved - (flow.area - flow.whole_area))
         # Each piece's own error is carried by the true product of Jacobians, not by their norms.
-        carried[..., :piece] = np.einsum(
-            "ijp,jkpq->ikpq", jacobians[..., piece], carried[..., :piece]
-        )
-        incoming = (matrix_norm(carried[..., : piece + 1]) * moved[:, : piece + 1]).sum(-1)
-        if not np.isfinite(incoming).any():
-            break
-    return incoming, uniform
+        begun = (order <= piece)[:, None]
+        carried = jnp.where(begun[None, None], product(jacobian[:, :, None], carried), carried)
+        return ((matrix_norm(carried) * moves).sum(0), carried, moves), unbounded_if_nan(uniform)
+
+    size, paths = jacobians.shape[2:]
+    carried = jnp.broadcast_to(jnp.eye(size)[..., None, None], (size, size, len(order), paths))
+    first = jnp.zeros(paths), carried, jnp.zeros((len(order), paths))
+    (end_error, *_), uniform = jax.lax.scan(cross, first, (order, jacobians, per_piece))
+    return end_error, uniform

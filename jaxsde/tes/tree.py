@@ -1,141 +1,133 @@
 """Brownian paths on [0, 1] by the Lévy-Ciesielski construction, streamed in blocks.
 
-Level m has 2^m cells. Arrays put components first and time last: `(noises, rows, cells)`.
+Level m has 2^m cells. A normal is a function of its level's key and its cell, so a path is only an
+address and a choice of candidate per level, and any block can be made afresh. Only the normals of
+record breakers must be stored.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxsde.tes.streams import Streams, Use
+from jaxsde.tes import splits
+from jaxsde.tes.blocks import ROWS, TILE, TILE_LEVEL, TILES, Block
+from jaxsde.tes.splits import ROOT
+from jaxsde.tes.streams import words_of
 
-BLOCK = 2**14  # cells that are worked on at once, and cells per stream of normals
-DEEPEST_LEVEL = 30
-KEPT_LEVEL = 18
-
-
-def split(increments: np.ndarray, normals: np.ndarray, level: int) -> np.ndarray:
-    """Halve the cells of `level`: x becomes x/2 + sqrt(h) Z/2 and x/2 - sqrt(h) Z/2."""
-    half, bump = increments / 2, normals * 2.0 ** (-level / 2 - 1)
-    children = np.empty((*half.shape[:-1], 2 * half.shape[-1]))
-    np.add(half, bump, out=children[..., 0::2])
-    np.subtract(half, bump, out=children[..., 1::2])
-    return children
-
-
-def merge(children: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
-    """The increments and normals of `level` that `split` turns into `children`."""
-    left, right = children[..., 0::2], children[..., 1::2]
-    return left + right, (left - right) * 2.0 ** (level / 2)
+MOST_NOTED = 2**22  # increments in one level of a group
 
 
 @dataclasses.dataclass(frozen=True)
 class Paths:
-    """A batch of Brownian paths, known down to one level."""
+    """A batch of Brownian paths, known down to one level. `blocks` takes at most `ROWS` of them."""
 
     level: int
-    seeds: np.ndarray  # (rows, words)
+    noises: int
+    addresses: np.ndarray  # (rows, words)
     labels: np.ndarray  # (rows,), each row's place in the batch that was planted
-    kept: np.ndarray  # increments of the finest level in memory; finer ones are regenerated
-    kept_level: int  # how fine that level may become
-    attempts: np.ndarray  # (rows, levels), which candidate's normals each level uses
-    breakers: Mapping[tuple[int, int], np.ndarray]  # normals fixed by a trial, by (label, level)
+    candidates: np.ndarray  # (rows, levels), whose normals each level uses
     certified: np.ndarray  # (rows,), no level from this one on has a bad event
-    # `(..., rows, cells)` arrays worked out from this level. Only `take` passes them on.
-    notes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
+    offsets: np.ndarray  # (rows, levels), the tile of `breakers` where a level starts, or -1
+    notes: np.ndarray  # (rows,) dicts of device blocks, which save time and change no value
+    breakers: Any = None  # (noises, TILE, tiles) on the device: the normals that trials fixed
+    devices: tuple[Any, ...] = ()
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def take(self, rows: Any) -> "Paths":
-        if np.array_equal(self.labels[rows], self.labels):
-            return self
-        taken = dataclasses.replace(
-            self,
-            seeds=self.seeds[rows],
-            labels=self.labels[rows],
-            kept=self.kept[:, rows],
-            attempts=self.attempts[rows],
-            certified=self.certified[rows],
-        )
-        taken.notes.update({name: note[..., rows, :] for name, note in self.notes.items()})
-        return taken
+    def take(self, rows: Any, level: int | None = None) -> "Paths":
+        """Some rows. At a finer `level` they have the candidates named now; nothing is checked."""
+        names = ("addresses", "labels", "candidates", "certified", "offsets", "notes")
+        taken = {name: getattr(self, name)[rows] for name in names}
+        return dataclasses.replace(self, level=level or self.level, **taken)
 
-    def deepened(self) -> "Paths":
-        """The next level, with the candidates that `attempts` names. Nothing is checked."""
-        finer = dataclasses.replace(self, level=self.level + 1)
-        if finer.level > self.kept_level:
-            return finer
-        return dataclasses.replace(finer, kept=finer.increments())
+    def places(self, tiles: int = TILES) -> Iterator[Block]:
+        """The blocks of this level, row after row in time order."""
+        cursor = self._opened[1]
+        for _ in range(0, len(self) << (self.level - TILE_LEVEL), tiles):
+            block, cursor = splits.next_block(cursor, tiles)
+            yield block
 
-    def increments(self) -> np.ndarray:
-        """The whole level at once."""
-        blocks = list(self._cells(slice(None), self.level, 2**self.level, Streams()))
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
-
-    def blocks(self, size: int = BLOCK) -> Iterator[np.ndarray]:
-        """The increments, row after row in time order, at most `size` cells at a time.
-
-        A block is several whole rows or a stretch of one row. `size` is a power of two, at most
-        `2 * BLOCK`.
-        """
-        streams, together = Streams(), max(1, size >> self.level)
-        for row in range(0, len(self), together):
-            yield from self._cells(slice(row, row + together), self.level, size, streams)
-
-    def _cells(self, rows: slice, level: int, size: int, streams: Streams) -> Iterator[np.ndarray]:
-        stretches: Iterable[np.ndarray] = [self.kept[:, rows]]
-        if 2**level > self.kept.shape[-1]:
-            stretches = (
-                split(parents, self._normals(rows, level - 1, chunk, streams), level - 1)
-                for chunk, parents in enumerate(self._cells(rows, level - 1, BLOCK, streams))
-            )
-        for stretch in stretches:
-            for first in range(0, stretch.shape[-1], size):
-                yield stretch[..., first : first + size]
-
-    def _normals(self, rows: slice, level: int, chunk: int, streams: Streams) -> np.ndarray:
-        labels, attempts = self.labels[rows].tolist(), self.attempts[rows, level].tolist()
-        normals = np.empty((len(labels), len(self.kept), min(2**level, BLOCK)))
-        for out, seed, label, attempt in zip(
-            normals, self.seeds[rows], labels, attempts, strict=True
-        ):
-            if (label, level) in self.breakers:
-                out[:] = self.breakers[label, level][:, chunk * BLOCK : (chunk + 1) * BLOCK]
+    def blocks(self, tiles: int = TILES) -> Iterator[tuple[Block, jax.Array]]:
+        """Each block, and its increments `(noises, TILE, tiles)`."""
+        own, parents, normals = [], [], []
+        if tiles == TILES:
+            above = self.take(slice(None), self.level - 1)
+            own, parents, normals = self.noted("x"), above.noted("x"), above.noted("z")
+        for index, block in enumerate(self.places(tiles)):
+            if own:
+                x = own[index]
+            elif parents and normals:
+                x = splits.from_parent(block, parents[index // 2], normals[index // 2])
             else:
-                streams.open(seed, Use.NORMALS, level, attempt, chunk).standard_normal(out=out)
-        return np.ascontiguousarray(normals.swapaxes(0, 1))
+                x = splits.from_root(block, self._normals(block, False))
+            yield block, self.note("x", index, x) if tiles == TILES else x
+
+    def normals(self, index: int, block: Block) -> jax.Array:
+        """The normals that split a block's cells, in the first `TILE` places of the middle axis."""
+        return self.note("z", index, self._normals(block, True))
+
+    def ends(self) -> np.ndarray:
+        """W(1), `(rows, noises)`."""
+        roots = self.take(slice(None), TILE_LEVEL)
+        return jax.device_get(roots._normals(next(roots.places()), False))[:, TILE - 1].T[
+            : len(self)
+        ]
+
+    def note(self, name: str, index: int, array: jax.Array) -> jax.Array:
+        """Keep one block's array for `noted`, if rows are whole blocks and the level is small."""
+        if self._blocks_per_row and len(self) * self.noises << self.level <= MOST_NOTED:
+            row, part = divmod(index, self._blocks_per_row)
+            self.notes[row].setdefault(self._title(name, row), {})[part] = array
+        return array
+
+    def noted(self, name: str) -> list[jax.Array]:
+        """Every block's array of that name, or none if one is missing."""
+        rows = range(len(self) if self._blocks_per_row else 0)
+        parts = [self.notes[row].get(self._title(name, row), {}).values() for row in rows]
+        whole = all(len(part) == self._blocks_per_row for part in parts)
+        return list(itertools.chain(*parts)) if whole else []
+
+    def forget_coarser(self) -> None:
+        for notes in filter(None, self.notes):
+            for title in [title for title in notes if title[0] < self.level]:
+                del notes[title]
+
+    def _title(self, name: str, row: int) -> tuple[Any, ...]:
+        maker = self.level if name == "z" else self.level - 1
+        return self.level, name, self.candidates[row, maker], self.offsets[row, maker] >= 0
+
+    @property
+    def _blocks_per_row(self) -> int:
+        return 2**self.level // (TILE * TILES)
+
+    def _normals(self, block: Block, finer: bool) -> jax.Array:
+        slots = splits.slots_for(finer)
+        normals = splits.draw_normals(self._opened[0], block, slots, self.noises)
+        if self._offsets is None:
+            return normals
+        return splits.with_breakers(normals, block, slots, self._offsets, self.breakers)
+
+    @functools.cached_property
+    def _opened(self) -> tuple[jax.Array, jax.Array]:
+        table = np.zeros((ROOT + 2, ROWS), np.int64)
+        table[:-1, : len(self)], table[-1, :2] = self.candidates.T, (self.level, len(self))
+        return splits.open_group(jax.device_put(np.vstack([words_of(self.addresses, ROWS), table])))
+
+    @functools.cached_property
+    def _offsets(self) -> jax.Array | None:
+        padded = np.pad(self.offsets.T, ((0, 0), (0, ROWS - len(self))), constant_values=-1)
+        return jax.device_put(padded) if (padded >= 0).any() else None
 
 
-def plant(seeds: np.ndarray, noises: int, level: int, kept_level: int = KEPT_LEVEL) -> Paths:
-    """Plain Brownian paths at `level`, one per seed, with nothing certified."""
-    streams, rows = Streams(), len(seeds)
-    normals = np.empty((rows, noises, 2**level))
-    for out, seed in zip(normals, seeds, strict=True):
-        streams.open(seed, Use.ROOT).standard_normal(out=out)
-    return Paths(
-        level=level,
-        seeds=seeds,
-        labels=np.arange(rows),
-        kept=np.ascontiguousarray(normals.swapaxes(0, 1)) * 2.0 ** (-level / 2),
-        kept_level=kept_level,
-        attempts=np.zeros((rows, DEEPEST_LEVEL), np.int16),
-        breakers={},
-        certified=np.full(rows, DEEPEST_LEVEL + 1),
-    )
-
-
-def gather(summaries: Iterable[dict[str, np.ndarray]], rows: int) -> dict[str, np.ndarray]:
-    """Join one summary per block, each `(..., rows in it)`, into arrays `(..., rows, blocks)`."""
-    listed = list(summaries)
-    joined = {name: np.concatenate([one[name] for one in listed], -1) for name in listed[0]}
-    return {
-        name: array.reshape(*array.shape[:-1], rows, array.shape[-1] // rows)
-        for name, array in joined.items()
-    }
-
-
-# Given paths at level m, yields the flux event's direction w for each of their blocks.
-Directions = Callable[[Paths], Iterator[np.ndarray]]
+def plant(addresses: np.ndarray, noises: int, devices: tuple[Any, ...] = ()) -> Paths:
+    """Plain Brownian paths at the first level, one per address, with nothing certified."""
+    rows = np.arange(len(addresses))
+    zeros, never = np.zeros((len(rows), ROOT + 1), np.int64), np.full(len(rows), ROOT + 1)
+    notes = np.array([{} for _ in rows], object)
+    return Paths(TILE_LEVEL, noises, addresses, rows, zeros, never, zeros - 1, notes, None, devices)

@@ -64,7 +64,7 @@ def test_both_kinds_of_bin_give_the_exact_law(bins):
 @pytest.mark.parametrize(
     ("old", "new", "bins"),
     [
-        ("lower = np.maximum(lower, np.log(uniforms) + upper)", "pass", "geometric"),
+        ("lower = np.maximum(lower, np.log(uniform) + upper)", "pass", "geometric"),
         ("starts, drifted=True", "starts, drifted=False", "unit"),
     ],
     ids=["no uniform", "bin drawn without the drift"],
@@ -164,7 +164,9 @@ def test_an_undecided_proposal_is_never_skipped():
 
 def test_a_hopeless_model_raises_after_a_few_draws():
     sde = SDE(lambda t, x, args: -jnp.sign(x), lambda t, x, args: 1.0)
-    with pytest.raises(SamplingError, match=r"(?s)2 of 2 draws.*MAX_LEVEL.*two derivatives"):
+    with pytest.raises(
+        SamplingError, match=r"(?s)2 of 100,000 draws had ended.*MAX_LEVEL.*two derivatives"
+    ):
         jaxsde.sample(KEY, sde, 0.0, 1.0, num_samples=10**5, method=Girsanov(max_level=8))
 
 

@@ -109,7 +109,7 @@ def run(count, dimension, levels, *, counting=False, max_calls=2**62, radii=(0.0
     kind = CountingSampler if counting else Sampler
     with jax.enable_x64(True):
         oracle = NormalOracle(dimension, radii)
-        sampler = kind(jax.random.key(0), oracle, dimension, 1.0, levels, max_calls)
+        sampler = kind(np.zeros((1, 2), int), oracle, dimension, 1.0, levels, max_calls)
         return sampler.sample(first + np.arange(count))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxsde import SDE
-from jaxsde.multilevel.coefficients import derive_frame
+from jaxsde.multilevel.coefficients import at_start, derive_frame
 from jaxsde.sde import normal_form
 from tests.multilevel.densities import slack, solve_forward
 from tests.multilevel.doubles import cell_grid
@@ -196,3 +196,10 @@ def test_coefficient_bounds_hold_in_skewed_coordinates():
     found = np.array(list(vars(frame.bounds.keywords["coefficients"]).values()))
     assert found[0] <= -truth[0] and (truth[1:] <= found[1:]).all()
     assert (found[1:] < 5 * truth[1:]).all()
+
+
+def test_a_stratonovich_correction_ignores_a_custom_rule(x64):
+    flat = jax.custom_jvp(lambda x: jnp.sin(x))
+    flat.defjvp(lambda primals, tangents: (jnp.sin(primals[0]), 0 * tangents[0]))
+    sde = SDE(lambda t, x, _: 0.0, lambda t, x, _: 2 + flat(x), calculus="stratonovich")
+    assert at_start(normal_form(sde, ()), np.zeros(1), 0.0)[0] == pytest.approx([1.0])

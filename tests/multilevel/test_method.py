@@ -81,7 +81,7 @@ def test_larger_budgets_and_other_batches_reproduce_finished_draws():
 def test_unfinished_draws_raise_with_their_share():
     with pytest.raises(jaxsde.SamplingError, match=r"(?s)MAX_CALLS.*unfinished share is 100\.0%"):
         draw(TANH, 0.0, 0.5, 2, Multilevel(max_calls=1), throw=True)
-    with pytest.raises(jaxsde.SamplingError, match="stopped early. 2 of 2 draws"):
+    with pytest.raises(jaxsde.SamplingError, match="stopped once 2 of 1,000,000"):
         draw(TANH, 0.0, 0.5, 10**6, Multilevel(max_calls=1), throw=True)
 
 
@@ -132,7 +132,7 @@ def test_the_walk_as_an_oracle():
 
 def test_the_walk_gives_every_pair_of_draw_and_copy_its_own_value():
     passage = Passage(normal_form(TANH, ()), np.zeros(1), 0.0, 1.0, np.eye(1))
-    oracle, seen = MethodOracle(jax.random.key(0), passage, Walk()), []
+    oracle, seen = MethodOracle(np.zeros((1, 2), int), passage, Walk()), []
     draws, copies = np.meshgrid([0, 1, 31, 32], np.arange(9000), indexing="ij")
     oracle(draws.ravel(), copies.ravel(), lambda rows, centres, radii: seen.append(centres))
     oracle(

@@ -85,7 +85,7 @@ MUTANTS = {
     ("name", "count", "dimension"),
     [
         ("level 0 only", *SIZES[0]),
-        ("level 0 only", *SIZES[1]),
+        ("level 0 only", 10_000, 2),
         ("fair signed coin", *SIZES[0]),
         pytest.param("fair signed coin", 30_000, 2, marks=pytest.mark.slow),
         *[pytest.param(name, 100_000, 1, marks=pytest.mark.slow) for name in list(MUTANTS)[2:]],

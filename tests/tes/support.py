@@ -12,15 +12,43 @@ import numpy as np
 
 from jaxsde import SDE
 from jaxsde.sde import normal_form
-from jaxsde.tes.certificate import refine
-from jaxsde.tes.events import count_bad
+from jaxsde.tes.blocks import ROWS, TILE
+from jaxsde.tes.certificate import refine, start
+from jaxsde.tes.checks import count_bad
+from jaxsde.tes.equation import Equation
 from jaxsde.tes.oracle import scheme_for
-from jaxsde.tes.streams import branch, seeds_of
-from jaxsde.tes.tree import split
+from jaxsde.tes.streams import branch
 
 
-def seeds(count, key=0):
-    return branch(seeds_of(jax.random.key(key)), np.arange(count))
+def addresses(count, key=0):
+    return branch(np.array([[0, key]]), np.arange(count))
+
+
+def joined(paths, blocks):
+    """Blocks `(..., TILE, tiles)` of at most `ROWS` paths, as one array `(..., rows, cells)`."""
+    cells = np.concatenate([np.asarray(block).swapaxes(-1, -2) for block in blocks], -2)
+    cells = cells[..., : len(paths) * 2**paths.level // TILE, :]
+    return cells.reshape(*cells.shape[:-2], len(paths), -1)
+
+
+def _by_group(paths, blocks):
+    groups = (paths.take(slice(first, first + ROWS)) for first in range(0, len(paths), ROWS))
+    return np.concatenate([joined(group, blocks(group)) for group in groups], 1)
+
+
+def increments(paths):
+    return _by_group(paths, lambda group: [x for _, x in group.blocks()])
+
+
+def normals(paths):
+    """Those that split the paths' level, read off the next one."""
+    x = increments(paths.take(slice(None), paths.level + 1))
+    return (x[..., 0::2] - x[..., 1::2]) * 2 ** (paths.level / 2)
+
+
+def directions_from(function):
+    """Flux directions that are a function of each increment."""
+    return lambda paths: ((block, x, function(np.asarray(x))) for block, x in paths.blocks())
 
 
 def _linear_drift(t, x, args):
@@ -66,8 +94,17 @@ HEISENBERG = SDE(
 )
 
 
+def equation(sde, size):
+    return Equation.of(normal_form(sde, (size,)))
+
+
 def scheme(sde, x0, t1=1.0, pieces=1):
-    return scheme_for(normal_form(sde, np.shape(x0)), x0, 0.0, t1, pieces)
+    return scheme_for(equation(sde, len(x0)), x0, 0.0, t1, pieces)
+
+
+def planted(scheme, count, level):
+    trees = branch(addresses(count), np.arange(scheme.pieces))
+    return refined(scheme.rules, start(scheme.rules, trees), level)
 
 
 def refined(rules, paths, level, directions=None):
@@ -76,26 +113,32 @@ def refined(rules, paths, level, directions=None):
     return paths
 
 
-def extended(path, normals):
-    kept = split(path.kept, normals, path.level)
-    return dataclasses.replace(path, level=path.level + 1, kept=kept)
+def extended(path, chosen):
+    """One path of a level up to 16, split by these normals. They are stored like a breaker's."""
+    first, offsets = 2**path.level // TILE, path.offsets.copy()
+    stored = np.zeros((len(chosen), TILE, 4096))
+    if (offsets >= 0).any():
+        stored[...] = path.breakers
+    stored[..., first : 2 * first] = chosen.reshape(len(chosen), -1, TILE).swapaxes(1, 2)
+    offsets[0, path.level], notes = first, np.array([{}])
+    path = dataclasses.replace(path, offsets=offsets, breakers=jax.device_put(stored), notes=notes)
+    return path.take([0], path.level + 1)
 
 
 def pushed(rules, path, direction, distance, generator, directions=None):
     """One more level of one path: normals `distance` along `direction`, with no bad event."""
     unit = direction / np.sqrt(np.square(direction).sum())
     for _ in range(100):
-        normals = generator.standard_normal(unit.shape)
-        normals += (distance - (normals * unit).sum()) * unit
-        child = extended(path, normals)
-        if not count_bad(rules, child, directions and directions(path))[0]:
+        chosen = generator.standard_normal(unit.shape)
+        child = extended(path, chosen + (distance - (chosen * unit).sum()) * unit)
+        if not count_bad(rules, child.take([0], path.level), directions)[0]:
             return child
     raise AssertionError("The push is itself a bad event.")
 
 
-def levy_areas(increments, intervals):
+def levy_areas(steps, intervals):
     """The area between a plane polygon and its chord, on each of equal intervals of time."""
-    x, y = increments.reshape(2, intervals, -1)
+    x, y = steps.reshape(2, intervals, -1)
     return (x.cumsum(-1) * y - y.cumsum(-1) * x).sum(-1) / 2
 
 

@@ -2,12 +2,15 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 import sympy
 
 from jaxsde.tes.remainder import Constants, Flow, departure, level_terms, local_remainder
 from jaxsde.tes.tails import Areas, Tail
+
+pytestmark = pytest.mark.usefixtures("x64")
 
 SYMBOLS = Constants(*sympy.symbols(Constants._fields, positive=True))
 
@@ -87,7 +90,9 @@ def test_the_levels_are_folded_from_the_finest_to_the_one_below_the_known():
         *polynomial, step = level_terms(c, np.sqrt(2), *at)
         oscillation += step + rho
         rho += polynomial[0] + polynomial[1] * rho + polynomial[2] * rho**2
-    found = local_remainder(c, 2, Tail(h[0], X, Q, None, None, None), Areas(pi, alpha, None))
+    found = jax.jit(local_remainder, static_argnums=1)(
+        c, 2, Tail(h, X, Q, *[None] * 5), Areas(pi, alpha, None)
+    )
     np.testing.assert_allclose(found, [rho, oscillation], rtol=1e-12)
 
 
@@ -109,10 +114,10 @@ def test_the_global_bound_is_just_above_the_least_fixed_point(incoming):
     for _ in range(500):
         least = implied(least)
     flow, start = Flow(Jm, Nm, area, area, Gt, g), np.array([incoming])
-    found = incoming + departure(c, flow, 2, h, Q, alpha, rho, start)
+    search = jax.jit(departure, static_argnums=2)
+    found = incoming + search(c, flow, 2, h, Q, alpha, rho, start)
     assert least <= found <= 1.02 * least < 1
-    with np.errstate(over="ignore", invalid="ignore"):
-        assert departure(c, flow, 2, h, Q, alpha, 30 * rho, start) == np.inf
+    assert search(c, flow, 2, h, Q, alpha, 30 * rho, start) == np.inf
 
 
 def test_a_search_that_runs_out_of_iterations_gives_no_bound(monkeypatch):

@@ -6,10 +6,18 @@ import pytest
 from scipy import stats
 
 from jaxsde import SamplingError, Status
-from jaxsde.sde import normal_form
 from jaxsde.tes import Ball, Bins, Box, Grid, Partition, Region, localize, tes
 from jaxsde.tes.oracle import locate
-from tests.tes.support import HEISENBERG, TWISTED, geometric, linear, misfit, rotation
+from tests.tes.support import (
+    HEISENBERG,
+    TWISTED,
+    addresses,
+    geometric,
+    linear,
+    misfit,
+    rotation,
+    scheme,
+)
 
 KEY = jax.random.key(0)
 X0 = [1.0, 0.0]
@@ -106,15 +114,20 @@ def test_draws_depend_on_neither_the_batch_nor_the_budget(sde):
         np.testing.assert_array_equal(np.floor((end - 0.1) / 0.8), whole.cells[index])
 
 
-def test_the_oracle_answers_each_key_alike_in_any_batch(x64):
-    keys, model = jax.random.split(KEY, 5000), normal_form(rotation(0.2), (2,))
-    decide = lambda rows, centres, radii: (centres, np.abs(centres[:, 0]) > 8 * radii)
-    whole = locate(keys, model, X0, 0.0, 1.0, decide, 10)
+def test_the_oracle_answers_each_address_alike_in_any_batch(x64):
+    def run(chosen):
+        ends = np.zeros((len(chosen), 2))
+
+        def decide(rows, estimate):
+            ends[rows] = estimate.end
+            return np.abs(estimate.end[:, 0]) > 8 * estimate.end_error
+
+        return ends, *locate(chosen, scheme(rotation(0.2), np.array(X0)), decide, 10)
+
+    whole = run(addresses(5000))
     some = np.append(np.flatnonzero(whole[2] == 10)[-3:], [4999, 0])
     assert whole[1].any() and not whole[1].all()
-    for found, expected in zip(
-        locate(keys[some], model, X0, 0.0, 1.0, decide, 10), whole, strict=True
-    ):
+    for found, expected in zip(run(addresses(5000)[some]), whole, strict=True):
         np.testing.assert_array_equal(found, expected[some])
 
 

@@ -111,20 +111,6 @@ def test_results_are_immutable_pytrees():
     assert jax.device_get(path).refine(1.0).error <= 1.0
 
 
-def test_new_numbers_do_not_retrace_the_model():
-    traces = []
-
-    def drift(t, x, rate):
-        traces.append(None)
-        return -rate * jnp.abs(x)  # a kink is allowed when the noise is additive
-
-    diffusion = lambda t, x, rate: 1.0
-    tes(KEY, SDE(drift, diffusion, 1.0), 0.0, 1.0, 1.5)
-    before = len(traces)
-    tes(jax.random.key(1), SDE(drift, diffusion, 0.5), 0.3, 2.0, 0.2)
-    assert len(traces) == before
-
-
 def test_an_unreachable_tolerance_reports_the_best_bound():
     with pytest.raises(SamplingError, match="max_level=10.*at level 10.*endpoint=True") as caught:
         tes(KEY, rotation(1.0), X0, 1.0, 1e-6, max_level=10)
@@ -132,14 +118,32 @@ def test_an_unreachable_tolerance_reports_the_best_bound():
     assert tes(KEY, rotation(1.0), X0, 1.0, 1.01 * best, max_level=10).level == 10
 
 
+def test_a_stable_oscillator_is_certified_over_many_periods():
+    sde = linear([[0, 1], [-4, -0.5]], noise=np.diag([0, 2**0.5]))
+    assert tes(KEY, sde, X0, 20.0, 0.1, endpoint=True).end_error <= 0.1
+
+
 @pytest.mark.parametrize(
-    "drift",
-    [lambda t, x, args: -jnp.sign(x), lambda t, x, args: 50 * (1 + x**2)],
-    ids=["jump", "blow-up"],
+    ("sde", "x0", "cause"),
+    [
+        (
+            SDE(lambda t, x, a: -jnp.sign(x), lambda t, x, a: 1.0),
+            0.0,
+            "the drift's slope.*Lipschitz",
+        ),
+        (SDE(lambda t, x, a: 50 * (1 + x**2), lambda t, x, a: 1.0), 0.0, "overflowed"),
+        (linear([[30, 0], [0, 0]]), X0, r"a factor of e\^30 "),
+        (
+            SDE(lambda t, x, a: 0.0, lambda t, x, a: 1 + abs(x)),
+            0.0,
+            "second derivative of the diff",
+        ),
+    ],
+    ids=["jump", "blow-up", "growth", "kink"],
 )
-def test_a_model_without_a_bound_says_so(drift):
-    with pytest.raises(SamplingError, match="No level gave a bound.*Lipschitz"):
-        tes(KEY, SDE(drift, lambda t, x, args: 1.0), 0.0, 1.0, 0.5, max_level=9)
+def test_a_model_without_a_bound_says_why(sde, x0, cause):
+    with pytest.raises(SamplingError, match=f"No level gave a bound.*{cause}"):
+        tes(KEY, sde, x0, 1.0, 0.5, max_level=10)
 
 
 def test_restarts_extend_the_reach():
@@ -154,7 +158,7 @@ def test_restarts_extend_the_reach():
     [
         ({"tolerance": 0.0}, ValueError, "tolerance must be positive"),
         ({"tolerance": np.nan}, ValueError, "tolerance must be finite"),
-        ({"t1": -1.0}, ValueError, "t1 must be"),
+        ({"t1": np.inf}, ValueError, "t1 must be"),
         ({"x0": [np.inf, 0.0]}, ValueError, "x0 must be finite"),
         ({"key": 0}, TypeError, "key must be"),
         ({"sde": None}, TypeError, "sde must be"),

@@ -1,51 +1,86 @@
 """The tree is the same however it is reached, and events are counted as they are defined."""
 
+import jax
 import mpmath
 import numpy as np
 import pytest
 from scipy import stats
 
-from jaxsde.tes import events, tails
+from jaxsde.arguments import draw_key
+from jaxsde.tes import checks, events, tails
 from jaxsde.tes.certificate import start
-from jaxsde.tes.events import Family, Rules, count_bad, force_event, radius
-from jaxsde.tes.tree import BLOCK, merge, plant
-from tests.tes.support import extended, refined, seeds
+from jaxsde.tes.checks import count_bad, force
+from jaxsde.tes.events import Family, Rules, radius
+from jaxsde.tes.streams import extend, key_at, uniforms
+from jaxsde.tes.tree import plant
+from tests.tes.support import addresses, directions_from, increments, joined, normals, refined
+
+pytestmark = pytest.mark.usefixtures("x64")
 
 AREAS = (Family.CELL, Family.LEVEL, Family.PREFIX, Family.SCALE)
+WAVES = directions_from(lambda x: np.cos(100 * x))
 
 
-def test_streamed_whole_and_batched_paths_agree_bitwise():
+def test_keys_come_from_fold_in_along_the_address():
+    key, path = jax.random.key(2**40 + 5), (2**33 + 7, 0, 3)
+    address = extend(np.array([[2**8, 5]]), *path)
+    for index in path:
+        key = draw_key(key, index)
+    assert key_at(address) == key
+    paths = plant(address, 2)
+    paths.candidates[0, 9] = 64
+    expected = jax.random.key_data(jax.random.fold_in(jax.random.fold_in(key, 9), 64))
+    np.testing.assert_array_equal(np.asarray(paths._opened[0])[:, 9, 0], expected)
+
+
+def test_uniforms_depend_on_the_address_alone():
+    many = uniforms(addresses(5000))
+    np.testing.assert_array_equal(uniforms(addresses(5000)[[4999, 3]]), many[[4999, 3]])
+    assert np.unique(many).size == many.size
+    assert stats.kstest(many.ravel(), "uniform").pvalue > 1e-3
+    assert stats.kstest(many.ravel() ** 1.1, "uniform").pvalue < 1e-3
+
+
+def test_noted_fresh_and_batched_paths_agree_bitwise():
     rules = Rules(2, AREAS, rate=12.0)  # so that breakers and second attempts are common
-    batch = refined(rules, start(rules, seeds(12)), 16)
-    assert batch.breakers and batch.attempts.any()
-    for row in range(len(batch)):
-        alone = refined(rules, start(rules, seeds(12)[[row]], kept_level=6), 16)
-        assert alone.kept.shape[-1] == 64
-        np.testing.assert_array_equal(alone.increments()[:, 0], batch.kept[:, row])
+    batch = refined(rules, start(rules, addresses(12)), 15)
+    assert (batch.offsets >= 0).any() and (batch.candidates >= 32).any()
+    whole = increments(batch)
+    for row in range(0, len(batch), 3):
+        alone = refined(rules, start(rules, addresses(12)[[row]]), 15)
+        assert alone.take([0], 14).noted("z")
+        np.testing.assert_array_equal(increments(alone)[:, 0], whole[:, row])
+        alone.notes[0].clear()
+        np.testing.assert_array_equal(increments(alone)[:, 0], whole[:, row])
 
 
-@pytest.mark.parametrize("size", [64, 1024, BLOCK, 2 * BLOCK])
-@pytest.mark.parametrize("level", [7, 16])
-def test_blocks_cover_the_rows_in_order(size, level):
-    rules = Rules(2, (Family.CELL,))
-    paths = refined(rules, start(rules, seeds(3), kept_level=8), level)
-    blocks = [block.reshape(2, -1) for block in paths.blocks(size)]
-    assert max(block.shape[1] for block in blocks) <= size
-    np.testing.assert_array_equal(np.hstack(blocks), paths.increments().reshape(2, -1))
+@pytest.mark.parametrize("level", [7, 15])
+def test_small_blocks_hold_the_same_cells(level):
+    paths = plant(addresses(3), 2).take(slice(None), level)
+    small = joined(paths, [x for _, x in paths.blocks(16)])
+    np.testing.assert_allclose(small, increments(paths), atol=1e-15)
 
 
 def test_refining_keeps_the_coarse_path_and_adds_fresh_normals():
     rules = Rules(2, AREAS)
-    coarse = refined(rules, start(rules, seeds(2)), 15)
-    before = coarse.kept.copy()
-    increments, normals = merge(refined(rules, coarse, 16).kept, 15)
-    np.testing.assert_array_equal(coarse.kept, before)
-    np.testing.assert_allclose(increments, before, atol=1e-16)
-    assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-3
-    assert stats.kstest(1.03 * normals.ravel(), "norm").pvalue < 1e-3
-    # No two components, rows or chunks share a stream, nor this level with the one above.
-    chunks = np.vstack([normals.reshape(-1, BLOCK), merge(before, 14)[1].reshape(-1, BLOCK)])
-    assert np.abs(np.corrcoef(chunks) - np.eye(len(chunks))).max() < 4.5 / np.sqrt(BLOCK)
+    coarse = refined(rules, start(rules, addresses(2)), 15)
+    before, fine = increments(coarse), refined(rules, coarse, 16)
+    np.testing.assert_allclose(increments(fine).reshape(2, 2, -1, 2).sum(-1), before, atol=1e-16)
+    np.testing.assert_allclose(before.sum(-1).T, coarse.ends(), atol=1e-12)
+    fresh = normals(fine.take(slice(None), 15))
+    assert stats.kstest(fresh.ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest(1.03 * fresh.ravel(), "norm").pvalue < 1e-3
+    # No two components, rows or blocks share normals, nor this level with the one above.
+    above = normals(fine.take(slice(None), 14))
+    chunks = np.vstack([fresh.reshape(-1, 2**14), above.reshape(-1, 2**14)])
+    assert np.abs(np.corrcoef(chunks) - np.eye(len(chunks))).max() < 4.5 / 2**7
+
+
+def test_the_first_level_is_a_brownian_motion():
+    steps = 8 * increments(plant(addresses(4000), 2)).reshape(8000, 64)
+    assert np.abs(np.cov(steps.T) - np.eye(64)).max() < 5 * np.sqrt(2 / 8000)
+    assert stats.kstest(steps.sum(1) / 8, "norm").pvalue > 1e-3
+    assert stats.kstest(steps.sum(1) / 7, "norm").pvalue < 1e-3
 
 
 def count_by_definition(rules, family, x, z, w):
@@ -70,32 +105,35 @@ def count_by_definition(rules, family, x, z, w):
 
 
 @pytest.mark.parametrize("family", Family)
-@pytest.mark.parametrize("level", [3, 16])
+@pytest.mark.parametrize("level", [6, 9, 15])
 def test_streamed_counts_match_the_definitions(family, level, monkeypatch):
-    def median(rules, family, level, scale=0):
-        return events.chi_radius(rules.event(family, level, scale)[0], 0.5)
+    def median(rules, kind, level, scale=0):  # so that half of this family's events happen
+        dimension = rules.event(kind, level, scale)[0]
+        return events.chi_radius(dimension, 0.5) if kind is family else np.inf
 
-    monkeypatch.setattr(events, "radius", median)  # so that half of all events happen
-    rules, parents = Rules(3, (family,)), plant(seeds(12), 3, level)
-    children = parents.deepened()
-    counts = count_bad(rules, children, (np.cos(100 * block) for block in parents.blocks()))
-    x, z = merge(children.increments(), level)
+    monkeypatch.setattr(events, "radius", median)
+    monkeypatch.setattr(checks, "_limits", checks._limits.__wrapped__)
+    rules, paths = Rules(3, tuple(Family)), plant(addresses(8), 3).take(slice(None), level)
+    counts, x, z = count_bad(rules, paths, WAVES), increments(paths), normals(paths)
     expected = [
         count_by_definition(rules, family, x[:, row], z[:, row], np.cos(100 * x[:, row]))
-        for row in range(12)
+        for row in range(8)
     ]
     assert counts.any()
     np.testing.assert_array_equal(counts, expected)
 
 
-@pytest.mark.parametrize("family", Family)
-def test_a_forced_event_happens(family):
-    rules, path = Rules(3, (family,)), plant(seeds(1), 3, 7)
-    generator, direction = np.random.default_rng(0), np.cos(100 * path.kept)
-    for _ in range(20):
-        normals = force_event(rules, family, path.kept[:, 0], direction[:, 0], generator)
-        child = extended(path, normals[:, None])
-        assert count_bad(rules, child, iter([direction]))[0] >= 1
+@pytest.mark.parametrize("place", range(len(Family)))
+def test_a_forced_event_happens(place):
+    rules, paths = Rules(3, tuple(Family)), plant(addresses(20), 3).take(slice(None), 8)
+    coins = uniforms(addresses(20, 1))[:, :4].copy()
+    coins[:, 0] = (place + 0.5) / len(Family)
+    forced, valid = force(rules, paths, coins, WAVES, 3)
+    x, z = increments(forced), normals(forced)
+    assert valid.all() and (x == increments(paths)).all()
+    for row in range(20):
+        given = x[:, row], z[:, row], np.cos(100 * x[:, row])
+        assert count_by_definition(rules, rules.families[place], *given) >= 1
 
 
 @pytest.mark.parametrize("level", [6, 14, 22, 30, 40, 41, 60])
@@ -119,12 +157,12 @@ def test_radii_of_huge_dimension_match_wilson_and_hilferty(level):
 
 def test_the_levels_left_out_of_the_tail_are_covered_by_the_padding(monkeypatch):
     def totals():
-        rules, one = Rules(3, AREAS), np.ones(1)
-        tails.radii.cache_clear(), tails._scale_radii.cache_clear()
-        tail = tails.tail_bounds(rules, 6, one / 2, 3 * one, one / 5)
-        areas = tails.area_bounds(rules, 6, tail)
-        slowest = (areas.total * tail.largest).sum()
-        return [tail.gap[0], tail.mean_gap[0], areas.prefix[0, 0], areas.total[0, 0], slowest]
+        tail = jax.device_get(tails.tail_of.__wrapped__(Rules(3, AREAS), 6))
+        shrink = tail.width / tail.width[0, 0]
+        areas = np.sqrt(tail.width * (tail.energy + 3 * shrink)) @ tail.area_weights
+        prefix, total, _ = np.split(areas[0], np.array([1, 2]) * shrink.size)
+        slowest = (total * (tail.largest + shrink / 2)).sum()
+        return [tail.gap[0, 0], tail.mean_gap[0, 0], prefix[0], total[0], slowest]
 
     monkeypatch.setattr(tails, "DEPTH", 2 * tails.DEPTH)
     deeper = totals()

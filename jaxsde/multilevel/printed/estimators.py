@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxsde.arguments import as_count, as_positive
 from jaxsde.multilevel.budget import Budget
-from jaxsde.multilevel.factories import check_generator, linear_factory
+from jaxsde.multilevel.coins import Source, check_generator
+from jaxsde.multilevel.factories import linear_factory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ def signed_estimate(copy: Any, point: Any, level: int, schedule: Schedule) -> An
 
 
 def positive_estimate(
-    generator: np.random.Generator,
+    generator: Source,
     estimate: Callable[[], float],
     bound: float,
     least_mean: float,

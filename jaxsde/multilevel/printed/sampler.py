@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxsde.arguments import as_count, as_positive
 from jaxsde.multilevel.budget import Budget
-from jaxsde.multilevel.factories import check_generator, linear_factory
+from jaxsde.multilevel.coins import Source, check_generator
+from jaxsde.multilevel.factories import linear_factory
 from jaxsde.multilevel.printed.estimators import Schedule, positive_estimate, signed_estimate
 
 
@@ -42,7 +43,7 @@ class Cell:
     @classmethod
     def from_copies(
         cls,
-        generator: np.random.Generator,
+        generator: Source,
         corner: Any,
         copy: Callable[[], Any],
         schedule: Schedule,
@@ -63,7 +64,7 @@ class Cell:
         return cls(corner, estimate, bound, schedule.greatest_mean)
 
 
-def draw_level(generator: np.random.Generator, cell: Cell, budget: Budget) -> int:
+def draw_level(generator: Source, cell: Cell, budget: Budget) -> int:
     """Algorithm 5: N' given that X(1) is in the cell.
 
     P(N' = n) is proportional to the integral of E Lambda_n^+ over the cell, over n (n + 1).
@@ -85,9 +86,7 @@ def draw_level(generator: np.random.Generator, cell: Cell, budget: Budget) -> in
             return level
 
 
-def draw_point(
-    generator: np.random.Generator, cell: Cell, level: int, budget: Budget
-) -> np.ndarray:
+def draw_point(generator: Source, cell: Cell, level: int, budget: Budget) -> np.ndarray:
     """Algorithm 6: X(1) given its cell and N' = n, with density proportional to E Lambda_n^+.
 
     The budget is charged one unit for each copy of Lambda_n^+.
@@ -107,9 +106,7 @@ def draw_point(
             return point
 
 
-def draw(
-    generator: np.random.Generator, localise: Callable[[], Cell], budget: Budget
-) -> tuple[int, np.ndarray]:
+def draw(generator: Source, localise: Callable[[], Cell], budget: Budget) -> tuple[int, np.ndarray]:
     """Algorithm 3: find the cell of X(1), draw N' given it, then X(1) given both.
 
     On the paper's own inputs, `Cell.from_copies`, no affordable budget is enough.
@@ -138,13 +135,11 @@ def draw(
     return level, draw_point(generator, cell, level, budget)
 
 
-def _uniform(generator: np.random.Generator, cell: Cell) -> np.ndarray:
+def _uniform(generator: Source, cell: Cell) -> np.ndarray:
     return np.asarray(cell.corner, np.float64) + generator.random(np.size(cell.corner))
 
 
-def _flip(
-    generator: np.random.Generator, cell: Cell, level: int, point: np.ndarray, budget: Budget
-) -> bool:
+def _flip(generator: Source, cell: Cell, level: int, point: np.ndarray, budget: Budget) -> bool:
     """A coin with mean E Lambda_n^+(x) / m_n."""
     budget.spend()
     value, bound = cell.estimate(level, point), cell.bound(level)

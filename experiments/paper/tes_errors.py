@@ -1,6 +1,5 @@
 """Certified error against true error, by level, for each of the three bounds."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,9 +12,10 @@ from experiments.report import Report
 from jaxsde.girsanov.weight import Weight, Whitened
 from jaxsde.sde import normal_form
 from jaxsde.tes.certificate import refine, start
-from jaxsde.tes.equation import rescaled
-from jaxsde.tes.oracle import plant_pieces, scheme_for
-from jaxsde.tes.streams import branch, seeds_of
+from jaxsde.tes.equation import Equation
+from jaxsde.tes.oracle import Scheme, scheme_for
+from jaxsde.tes.streams import address_of, branch
+from jaxsde.tes.tree import Paths
 
 X0 = np.array([1.0, 0.0])
 # One case's (certified, true) errors, by level and then by path.
@@ -40,24 +40,33 @@ def unit_noise(t: Any, x: Any, args: Any) -> float:
     return 1.0
 
 
-def seed(index: int) -> np.ndarray:
-    return branch(seeds_of(jax.random.key(0)), index)
+def equation(sde: jaxsde.SDE, size: int = 2) -> Equation:
+    return Equation.of(normal_form(sde, (size,)))
+
+
+def trees(index: int, pieces: int = 1) -> np.ndarray:
+    """The addresses of one path's pieces."""
+    return branch(branch(address_of(jax.random.key(0)), index), np.arange(pieces))
+
+
+def nodes_of(scheme: Scheme, paths: Paths) -> np.ndarray:
+    blocks = [np.asarray(nodes)[:, 1:].mT.reshape(2, -1) for *_, nodes in scheme.sweep(paths)]
+    return np.hstack([X0[:, None], *blocks])[:, : 1 + (len(paths) << paths.level)]
 
 
 def solution_errors(
     sde: jaxsde.SDE, pieces: int, levels: list[int], reference: int, count: int
 ) -> tuple[Errors, Errors]:
     """At the endpoint and over the whole path, against the `reference` level of the same path."""
-    scheme = scheme_for(normal_form(sde, (2,)), X0, 0.0, 1.0, pieces)
+    scheme = scheme_for(equation(sde), X0, 0.0, 1.0, pieces)
     at_end: Errors = {level: [] for level in levels}
     uniform: Errors = {level: [] for level in levels}
     for index in range(count):
-        paths, views = plant_pieces(scheme.rules, seed(index), pieces), {}
+        paths, views = start(scheme.rules, trees(index, pieces)), {}
         for level in [*levels, reference]:
             while pieces << paths.level < 2**level:
                 paths = refine(scheme.rules, paths)
-            blocks = [nodes[..., 1:].reshape(2, -1) for _, nodes in scheme.sweep(paths)]
-            nodes = np.hstack([X0[:, None], *blocks])
+            nodes = nodes_of(scheme, paths)
             if level != reference:
                 views[level] = scheme.estimate(paths), nodes
         for level, (estimate, steps) in views.items():
@@ -71,16 +80,14 @@ def solution_errors(
 def weight_errors(
     sde: jaxsde.SDE, drifted: bool, levels: list[int], reference: int, count: int
 ) -> Errors:
-    model = Whitened.of(rescaled(normal_form(sde, (2,)), 0.0, 1.0), np.eye(2))
-    weight, row = Weight(model, X0[None], drifted), np.zeros(1, int)
-    directions: Callable[..., Any] = lambda paths: weight.directions(row, paths)  # noqa: E731
+    weight = Weight(Whitened.of(equation(sde), np.eye(2)), X0[None], drifted)
     errors: Errors = {level: [] for level in levels}
     for index in range(count):
-        paths, views = start(weight.rules, seed(index), directions), {}
+        paths, views = start(weight.rules, trees(index), weight.directions), {}
         for level in [*levels, reference]:
             while paths.level < level:
-                paths = refine(weight.rules, paths, directions)
-            views[level] = weight.estimate(row, paths)
+                paths = refine(weight.rules, paths, weight.directions)
+            views[level] = weight.estimate(paths)
         for level in levels:
             errors[level].append(
                 (views[level][1][0], abs(views[level][0] - views[reference][0])[0])

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 import jaxsde
-from experiments.support.costs_tails import Costs
-from experiments.tes_errors import X0, unit_noise
+from experiments.paper.support.costs_tails import Costs
+from experiments.paper.tes_errors import X0, unit_noise
 from jaxsde.multilevel import linear_factory, printed
 
 BIN_EDGES = {"unit": np.arange(1.0, 2000.0), "geometric": 4.0 ** np.arange(1, 7)}

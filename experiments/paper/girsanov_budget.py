@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import jaxsde
+from experiments.paper.tes_errors import X0, rotation, unit_noise
 from experiments.report import Report
-from experiments.tes_errors import X0, rotation, unit_noise
 from jaxsde import Girsanov
 
 
@@ -19,7 +19,7 @@ def measure(speed: float, method: Any, count: int) -> list[Any]:
         options = {"num_samples": count, "method": method, "throw": False}
         return np.asarray(jaxsde.sample(jax.random.key(0), sde, X0, horizon, **options).status)
 
-    run(1 if isinstance(method, Girsanov) else count, 1e-3)  # compiles
+    run(8 if isinstance(method, Girsanov) else count, 1e-3)  # compiles
     began = time.perf_counter()
     status = run(count, 1.0)
     milliseconds = 1e3 * (time.perf_counter() - began) / count

@@ -7,11 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxsde
-from experiments.multilevel_tes import MODELS, START
+from experiments.paper.multilevel_tes import MODELS, START
+from experiments.paper.support import costs_causes as causes
+from experiments.paper.support.costs_steps import MeteredMultilevel
+from experiments.paper.support.costs_tails import Costs
 from experiments.report import Report
-from experiments.support import costs_causes as causes
-from experiments.support.costs_steps import MeteredMultilevel
-from experiments.support.costs_tails import Costs
 
 MODEL = MODELS["swirl"]
 

@@ -1,4 +1,4 @@
-"""Peak memory and time of one deep path, streamed and not. Each case has its own process."""
+"""Peak memory and time of one deep path. Each case has its own process."""
 
 import contextlib
 import dataclasses
@@ -10,13 +10,10 @@ import jax
 import numpy as np
 
 import jaxsde
+from experiments.paper.tes_errors import X0, equation, rotation, trees, twisted_noise, unit_noise
 from experiments.report import Report
-from experiments.tes_errors import X0, rotation, seed, twisted_noise, unit_noise
 from jaxsde.girsanov.weight import Weight, Whitened
-from jaxsde.sde import normal_form
 from jaxsde.tes.certificate import refine, start
-from jaxsde.tes.equation import rescaled
-from jaxsde.tes.events import rules_for
 
 ADDITIVE = jaxsde.SDE(rotation, unit_noise, 0.5)
 GENERAL = jaxsde.SDE(lambda t, x, args: 0.0, twisted_noise, (0.3, 0.05))
@@ -44,18 +41,11 @@ def general(level: int) -> None:
 
 def weight(level: int) -> None:
     with jax.enable_x64(True):
-        model = Whitened.of(rescaled(normal_form(ADDITIVE, (2,)), 0.0, 1.0), np.eye(2))
-        functional, row = Weight(model, X0[None], drifted=True), np.zeros(1, int)
-        paths = start(functional.rules, seed(0), lambda p: functional.directions(row, p))
+        functional = Weight(Whitened.of(equation(ADDITIVE), np.eye(2)), X0[None], drifted=True)
+        paths = start(functional.rules, trees(0), functional.directions)
         while paths.level < level:
-            paths = refine(functional.rules, paths, lambda p: functional.directions(row, p))
-        assert np.isfinite(functional.estimate(row, paths)[1]).all()
-
-
-def whole_levels(level: int) -> None:
-    paths = start(rules_for(2), seed(0), kept_level=level)
-    while paths.level < level:
-        paths = refine(rules_for(2), paths)
+            paths = refine(functional.rules, paths, functional.directions)
+        assert np.isfinite(functional.estimate(paths)[1]).all()
 
 
 CASES = {
@@ -63,7 +53,6 @@ CASES = {
     "additive: the last level, returning all its values in float64": values,
     "general: the last level, endpoint only": general,
     "log weight: the last level": weight,
-    "for comparison: the Brownian tree alone, not streamed": whole_levels,
 }
 
 

@@ -1,4 +1,4 @@
-"""Which models the general bound reaches, with and without restarts."""
+"""Which models the general bound reaches, with and without restarts, and a stable oscillator."""
 
 from typing import Any
 
@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsde
+from experiments.paper.tes_errors import X0, equation, rotation, trees, twisted_noise
 from experiments.report import Report
-from experiments.tes_errors import X0, rotation, seed, twisted_noise
-from jaxsde.sde import normal_form
-from jaxsde.tes.certificate import refine
-from jaxsde.tes.oracle import plant_pieces, scheme_for
+from jaxsde.tes.certificate import refine, start
+from jaxsde.tes.oracle import scheme_for
 
 PIECES = (1, 16, 128)
 
@@ -49,8 +48,8 @@ MODELS = [
 def reach(
     sde: jaxsde.SDE, x0: np.ndarray, horizon: float, pieces: int, deepest: int
 ) -> dict[int, float]:
-    scheme = scheme_for(normal_form(sde, x0.shape), x0, 0.0, horizon, pieces)
-    paths, errors = plant_pieces(scheme.rules, seed(0), pieces), {}
+    scheme = scheme_for(equation(sde, len(x0)), x0, 0.0, horizon, pieces)
+    paths, errors = start(scheme.rules, trees(0, pieces)), {}
     for level in range(14, deepest + 1, 2):
         while pieces << paths.level < 2**level:
             paths = refine(scheme.rules, paths)
@@ -65,6 +64,26 @@ def describe(errors: dict[int, float]) -> str:
     return f"{errors[deepest]:.2g} ({min(n for n in errors if np.isfinite(errors[n]))})"
 
 
+def oscillator(report: Report) -> None:
+    sde = jaxsde.SDE(
+        lambda t, x, args: jnp.array([x[1], -x[1] / 2 - 4 * x[0]]),
+        lambda t, x, args: jnp.array([[0.0], [2**0.5]]),
+    )
+    horizons, tolerance = ([5.0], 1.0) if report.quick else ([5.0, 20.0], 0.1)
+    report.text(
+        "A constant diffusion has no restarts, but a norm fitted to its drift. For x' = v, "
+        f"dv = (-v/2 - 4x) dt + √2 dW from (1, 0), this is the level that certifies {tolerance} at "
+        "the endpoint. The default budget is 22."
+    )
+    paths = [
+        jaxsde.tes(jax.random.key(0), sde, X0, t1, tolerance, endpoint=True) for t1 in horizons
+    ]
+    rows = [
+        [t1, path.level, float(path.end_error)] for t1, path in zip(horizons, paths, strict=True)
+    ]
+    report.table(["horizon", "level", "certified error"], rows)
+
+
 def main() -> None:
     report = Report("tes_reach", __doc__)
     deepest = 14 if report.quick else 20
@@ -74,14 +93,16 @@ def main() -> None:
         "[[a + b sin y, b cos x], [b sin x, a + b cos y]], with no drift unless one is given. "
         "Paths start at (1, 0), or at 1."
     )
-    found = {f"pieces={n}": [reach(*model[1:], n, deepest) for model in MODELS] for n in PIECES}
+    models = MODELS[:1] if report.quick else MODELS
+    found = {f"pieces={n}": [reach(*model[1:], n, deepest) for model in models] for n in PIECES}
     rows = [
         [name, horizon, *map(describe, errors)]
-        for (name, _, _, horizon), *errors in zip(MODELS, *found.values(), strict=True)
+        for (name, _, _, horizon), *errors in zip(models, *found.values(), strict=True)
     ]
     report.table(["model", "horizon", *found], rows)
     series = {label: [errors[deepest] for errors in column] for label, column in found.items()}
-    report.bars([model[0] for model in MODELS], series, f"certified error at level {deepest}")
+    report.bars([model[0] for model in models], series, f"certified error at level {deepest}")
+    oscillator(report)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,9 @@ from jaxsde.multilevel.coefficients import derive_frame
 from jaxsde.multilevel.levels import choose_levels
 from jaxsde.multilevel.oracles import Passage, TesOracle
 from jaxsde.sde import normal_form
+from jaxsde.tes.equation import Equation
+from jaxsde.tes.oracle import scheme_for
+from jaxsde.tes.streams import address_of
 
 START = np.array([1.0, 0.0])
 ETAS = [1e-4, 1e-3, 0.003, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2]
@@ -54,7 +57,10 @@ def predicted_shares(sde: jaxsde.SDE, method: Multilevel, states: np.ndarray) ->
         widths.append(radii[0])
         return np.zeros(1, bool)
 
-    TesOracle(jax.random.key(2), passage, method.max_level)(*np.zeros((2, 1), np.int64), record)
+    scheme = scheme_for(Equation.of(model), START, 0.0, 1.0)
+    TesOracle(address_of(jax.random.key(2)), passage, scheme, method.max_level)(
+        *np.zeros((2, 1), np.int64), record
+    )
     cells = np.floor((states - START) @ passage.inverse.T / side)
     cells, counts = np.unique(cells, axis=0, return_counts=True)
     bounds, shares = functools.partial(frame.bounds, horizon=1.0), []

@@ -7,8 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxsde
+from experiments.paper.tes_errors import X0, rotation, twisted_noise, unit_noise
 from experiments.report import Report
-from experiments.tes_errors import X0, rotation, twisted_noise, unit_noise
 
 FIT_FROM = 12
 

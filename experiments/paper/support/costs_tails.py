@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.tes_cost import FIT_FROM, tail_exponent
+from experiments.paper.tes_cost import FIT_FROM, tail_exponent
 
 _FLOOR = 1e-9  # stands in for zero on a logarithmic axis
 

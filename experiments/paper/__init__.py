@@ -1,0 +1,1 @@
+"""Experiments on the algorithms of Blanchet and Zhang."""

@@ -1,0 +1,37 @@
+"""`jax.jit` for the paper's kernels, which are many and short, so compile time is what counts."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile these in half the time. Not every XLA has the switch."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return {}
+    return options
+
+
+def kernel(*static: int) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function, with the arguments at these places static. Kernels do not nest."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        @functools.cache  # not at import, which must not start a backend
+        def jitted() -> Any:
+            return jax.jit(function, static_argnums=static, compiler_options=_options())
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            with jax.debug_nans(False), jax.debug_infs(False):  # here they mean "no bound"
+                return jitted()(*arguments)
+
+        vars(call).update(jitted=jitted)
+        return call
+
+    return decorate
