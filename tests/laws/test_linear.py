@@ -127,8 +127,8 @@ def test_leaps_from_jump_to_jump_add_up_to_one_leg(size):
     assert_means(observe, 0.0, count=10_000, effort=1, error=0.1)
 
 
-@quick_and_long
-def test_a_coefficient_that_steps_in_time(effort):
+@pytest.mark.slow
+def test_a_coefficient_that_steps_in_time():
     def drift(t, x, rate):
         return jnp.where(t < 0.4, -rate * x, 1 - 3 * x)
 
@@ -139,7 +139,7 @@ def test_a_coefficient_that_steps_in_time(effort):
         x = draw(SDE(drift, lambda *_: 1.0, factor), [2.0], 1.0, count)
         return normal_rows(x, mean, late + np.exp(-3.6) * early[1])
 
-    assert_means(observe, 0.0, count=40_000, effort=effort, error=0.3)
+    assert_means(observe, 0.0, count=40_000, effort=4, error=0.3)
 
 
 @pytest.mark.slow
@@ -224,6 +224,7 @@ def _network(matrix, rates, constants):
     )
 
 
+@pytest.mark.slow
 def test_sir_keeps_its_population():
     def rates(x, k):
         return jnp.array([k[0] * x[0] * x[1] / x.sum(), k[1] * x[1]])
@@ -259,8 +260,8 @@ def test_a_network_keeps_its_totals_and_has_its_moments():
     assert_means(observe, 0.0, count=4000, effort=1, error=0.02)
 
 
-@quick_and_long
-def test_a_hawkes_intensity_is_bounded_by_its_own_flow(effort):
+@pytest.mark.slow
+def test_a_hawkes_intensity_is_bounded_by_its_own_flow():
     """The rate has no noise, so no ball can bound it."""
 
     def observe(count, factor):
@@ -274,4 +275,4 @@ def test_a_hawkes_intensity_is_bounded_by_its_own_flow(effort):
         return draw(sde, [0.2, 0.0], 2.0, count).T
 
     expected = [2 - 1.8 * np.exp(-2), 4 + 1.8 * np.expm1(-2)]
-    assert_means(observe, expected, count=20_000, effort=effort, error=0.1)
+    assert_means(observe, expected, count=20_000, effort=4, error=0.1)

@@ -123,6 +123,7 @@ def _summary(system, duration):
 _slopes = jax.jit(jax.jacrev(_summary, argnums=(0, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dense", "defective", "unreached coordinate", "rank one"])
 def test_reverse_derivatives_match_differences_at_any_rank(name):
     point = (system_of(name), 0.8)
