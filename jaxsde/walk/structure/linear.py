@@ -80,7 +80,7 @@ class _ThroughLogarithms(Expansion):
 
 def _is_defined_throughout(values: list[Scalar], space: int) -> bool:
     """Whether being defined at one position means being defined at all. Algebra forgets this:
-    x^2 / x and sqrt(x)^2 are both x."""
+    x^2 / x and log(x) + x - log(x) are both x."""
     one_signed: set[Node] = set()
 
     def has_one_sign(value: Scalar) -> bool:

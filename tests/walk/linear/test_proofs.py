@@ -155,7 +155,7 @@ LEAPS = {
     ),
     "kink": (SDE(lambda t, x, _: jnp.where(x > 0, -x, -2 * x), unit), None),
     "noise with a step": (SDE(unit, lambda t, x, _: jnp.where(x > 0, 1.0, 2.0)), None),
-    "half defined": (SDE(lambda t, x, _: -jnp.sqrt(x) * jnp.sqrt(x), unit), None),
+    "a hole": (SDE(lambda t, x, _: -(x * x) / x, unit), None),
     "undefined terms cancel": (SDE(lambda t, x, _: (jnp.log(x) - x) - jnp.log(x), unit), None),
     "smooth in time": (SDE(lambda t, x, _: -t * x, unit), None),
     "ramp in time": (SDE(unit, lambda t, x, _: jnp.minimum(t, 1.0)), None),
@@ -169,3 +169,9 @@ def test_which_models_leap(name):
     leap = find_linear_leap(Model(normal_form(sde, (2,)), True))
     assert (leap and type(leap)) is kind
     assert bool(leap and leap.steady) == (name == "steps in time")
+
+
+def test_a_chart_onto_part_of_the_line_has_no_leap():
+    model = Model(normal_form(models.gbm(), (2,)), True)
+    model.coordinates.is_onto[1] = False
+    assert find_linear_leap(model) is None
