@@ -39,10 +39,11 @@ def diffrax_solution(
             return value
         return lineax.DiagonalLinearOperator(jnp.broadcast_to(value, x.shape))
 
+    noises = jnp.shape(sde.diffusion(0.0, x0, sde.args))[1:] or x0.shape
     if tree:
-        path: Any = diffrax.VirtualBrownianTree(0.0, 1.0, 0.5 / steps, x0.shape, key)
+        path: Any = diffrax.VirtualBrownianTree(0.0, 1.0, 0.5 / steps, noises, key)
     else:
-        path = diffrax.UnsafeBrownianPath(x0.shape, key)
+        path = diffrax.UnsafeBrownianPath(noises, key)
     terms = diffrax.MultiTerm(diffrax.ODETerm(sde.drift), diffrax.ControlTerm(diffusion, path))
     options |= {"adjoint": diffrax.ForwardMode(), "max_steps": steps}
     return diffrax.diffeqsolve(terms, diffrax.Euler(), 0.0, 1.0, 1 / steps, x0, sde.args, **options)

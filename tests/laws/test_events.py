@@ -226,6 +226,7 @@ def test_first_passage_of_a_double_exponential_jump_diffusion(effort):
         exits = jaxsde.first_exit(
             KEY, sde, 0.0, 8.0, lambda t, x, a: barrier - x, num_samples=count
         )
+        exits = jax.device_get(exits)
         weights, over = exits.exited * np.exp(-discount * exits.times), exits.values - barrier
         return [weights * (over < 1e-9), weights * (over > 1e-9), weights * (over > 0.2)]
 
