@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ class Report:
     """Collects an experiment's tables in NAME.md and its plot in NAME.png."""
 
     def __init__(self, name: str, description: str | None) -> None:
-        parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=description)
+        command = f"python -m {getattr(sys.modules['__main__'].__spec__, 'name', name)}"
+        parser = argparse.ArgumentParser(command, description=description)
         parser.add_argument("--quick", action="store_true", help="a small run, to check it works")
         self.quick: bool = parser.parse_args().quick
         # Quick runs go to an ignored folder, so they never replace the published figures.
@@ -27,7 +29,7 @@ class Report:
         self.name = name
         self.parts = [
             f"# {name}",
-            f"From `python -m experiments.{name}` on {_hardware()}, JAX {jax.__version__}.",
+            f"From `{command}` on {_hardware()}, JAX {jax.__version__}.",
         ]
 
     def text(self, paragraph: str) -> None:

@@ -1,9 +1,6 @@
 """How a draw ended, and the error for draws that did not finish."""
 
 import enum
-from typing import Any
-
-import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -120,19 +117,3 @@ _ADVICE = {
 
 class SamplingError(RuntimeError):
     """Some draws could not be finished exactly. The message says where, why and what to do."""
-
-
-def describe_failures(status: Any, stop_times: Any, stop_states: Any, first: int = 0) -> str:
-    """One paragraph per cause, from per-draw arrays of statuses, times and states."""
-    status = np.asarray(status)
-    failed = np.count_nonzero(status)
-    lines = [f"{failed:,} of {status.size:,} draws did not finish."]
-    for code in np.unique(status[status != Status.OK]):
-        (indices,) = np.nonzero(status == code)
-        index, cause = indices[0], Status(code)
-        state = np.array2string(np.asarray(stop_states[index]), precision=6, threshold=12)
-        lines.append(
-            f"{cause.name}: {indices.size:,}, first draw {first + index} at "
-            f"t = {float(stop_times[index]):.9g}, x = {state}. {cause.advice}"
-        )
-    return "\n".join(lines)

@@ -69,7 +69,8 @@ def test_lists_are_complete():
         text = (ROOT / page).read_text()
         return [name for name in names if not re.search(pattern.format(name), text)]
 
-    experiments = {path.stem for path in ROOT.glob("experiments/*.py")} - {"__init__", "report"}
+    scripts = [*ROOT.glob("experiments/*.py"), *ROOT.glob("experiments/paper/*.py")]
+    experiments = {path.stem for path in scripts} - {"__init__", "report"}
     assert not missing("docs/api.md", jaxsde.__all__, r"`{}\b")
     assert not missing("docs/statuses.md", [f"{s.value} . `{s.name}`" for s in jaxsde.Status], "{}")
     assert not missing("docs/performance.md", experiments, "results/{}.md")

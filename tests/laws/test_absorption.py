@@ -8,7 +8,8 @@ from scipy.special import gammaincc, hyp2f1
 from scipy.stats import ncx2
 
 import jaxsde
-from jaxsde import SDE
+from jaxsde import SDE, Jump
+from jaxsde.walk.state import rows
 from tests.laws.helpers import KEY, LIMIT, as_float64, assert_means, quick_and_long, scores
 from tests.walk.lanes import Bench
 
@@ -172,3 +173,15 @@ def test_absorption_needs_a_bound_on_the_drift_over_what_still_moves(sign, is_ab
     (trap,), model = bench.model.traps, bench.model
     variables = [*model.position, *model.stops[0]]
     assert bench.values([trap.is_near], variables, [1e-30, 0.0, 0.0, 0.0])[0] == is_absorbed
+
+
+def test_a_path_that_an_event_could_save_is_not_absorbed():
+    def is_near(events):
+        sde = SDE(lambda t, x, a: -40 * x, lambda t, x, a: 0.01 * x**0.9, events=events)
+        bench = Bench(sde, 1.0)
+        (trap,), walker = bench.model.traps, bench.plan.walker
+        start = bench.values(bench.plan.job.start.outputs)
+        state = dict(zip(rows(walker), start, strict=True)) | {bench.model.position[0]: 1e-20**0.1}
+        return bench.values([trap.is_near], list(state), list(state.values()))[0]
+
+    assert is_near([]) and not is_near([Jump(lambda t, x, a: 1.0, lambda key, t, x, a: 1e20 * x)])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde.intervals.box import Box
-from jaxsde.symbolic.arrays import as_array, exp, maximum, minimum, where
+from jaxsde.symbolic.arrays import as_array, exp, maximum, minimum, total, where
 from jaxsde.symbolic.graph import Scalar, Substitution, apply, is_zero
 from jaxsde.walk.structure.coordinates import Coordinates
 from jaxsde.walk.structure.levels import Level, find_levels
@@ -14,6 +14,7 @@ from jaxsde.walk.structure.levels import Level, find_levels
 NEGLIGIBLE = 2.0**-53  # about the chance that an absorbed path would have come back
 # A level other than zero cannot be approached beyond its own rounding.
 ROUNDING, TOLERATED = 2.0**-40, 2.0**-30
+BRIEF = 2.0**-32  # of the time scale
 
 
 class Trap(NamedTuple):
@@ -54,7 +55,13 @@ def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
     reach = maximum(by_time, where(by_noise > 0, minimum(by_noise, span), 0.0))
     near = maximum(NEGLIGIBLE * reach, minimum(ROUNDING * abs(level.value), TOLERATED * reach))
     distance = level.side * (x - level.value)
-    is_near = is_absorbing & (distance >= 0) & ((distance <= near) | (distance <= 0))
+    is_near = distance <= near
+    if stated.rates or stated.margins:  # an event could change the drift, so it must die first
+        variance = total(equation.noise[i] * equation.noise[i])
+        is_near = is_near & (
+            distance**2 <= variance * (BRIEF * minimum(stated.settings.horizon, 1.0))
+        )
+    is_near = is_absorbing & (distance >= 0) & (is_near | (distance <= 0))
     place = Substitution([(x, level.value)])(coordinates.charts.forward[i])
     conditions = map(coordinates.flatten, (is_absorbing, is_near))
     return Trap(i, level.value, place, *conditions, held)
