@@ -50,8 +50,10 @@ def load_model(reference: str, parameters: dict[str, Any], start: Any) -> Model:
         sde, letters = _build(name, getattr(models, name), parameters), CATALOGUE[name].letters
         start = CATALOGUE[name].start_for(sde) if start is None else start
     layout = as_state(start, sde)[1]
-    if letters:
+    if letters and layout.is_array and len(layout.shapes[0]) < 2:
         _check_size(name, sde, layout.size, letters)
+    elif len(letters) > 1:
+        letters = ()
     return Model(name, sde, start, layout, _names(layout, letters or ("x",)), parameters, identity)
 
 

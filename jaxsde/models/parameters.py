@@ -40,6 +40,9 @@ def correlation_of(rho: Any) -> dict[str, Any]:
 
 def parts(x: Any, state: str, size: int = 2) -> tuple[Any, ...]:
     """The coordinates of a vector that must have this size. `state` says what they are."""
+    if isinstance(x, dict):
+        raise ValueError(f"x0 must be a vector, not a dict: this model's state is {state}.")
+    x = jnp.asarray(x)
     if jnp.shape(x) != (size,) and (size, jnp.shape(x)) != (1, ()):
         raise ValueError(f"x0 has shape {jnp.shape(x)}, but this model's state is {state}.")
     return tuple(jnp.reshape(x, size))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde.sde import SDE, Coefficient, NormalForm, SharedNoise, StateLayout
-from jaxsde.transforms import continuity
+from jaxsde.transforms import continuity, structure
 
 _LARGEST_DENSE = 200  # above this, it pays to find out whether a diagonal diffusion stays one
 _TRACE = 1e-300  # far below the rounding of any drift
@@ -58,7 +58,7 @@ class Point:
         noise, size = self.form.noise(self.t, self.x), len(self.x)
         if noise.ndim == 2:
             return noise
-        is_kept = size > _LARGEST_DENSE and continuity.is_coordinatewise(self.forward, size)
+        is_kept = size > _LARGEST_DENSE and structure.is_coordinatewise(self.forward, size)
         return noise if is_kept else jnp.diag(noise)
 
     def state(self) -> Any:
@@ -77,7 +77,7 @@ class Drift:
             noise = point.noise()
             columns = noise if noise.ndim == 2 else noise[:, None]
             drift = drift + jax.vmap(point.curvature, 1)(columns).sum(axis=0) / 2
-        switches = continuity.switching(point.forward, len(drift), in_time=False)
+        switches = structure.switches_on_state(point.forward, len(drift))
         if switches.any():
             # Derivatives hide a jump. With the map itself in the drift, no method crosses one.
             drift = jnp.where(switches, drift + _TRACE * point.forward(point.t, point.x), drift)
@@ -88,11 +88,11 @@ class Drift:
         change = self.change
         maps = NormalForm(SDE(change.forward, change.inverse, form.sde.args), form.layout)
         forward = functools.partial(maps.state, "forward", change.forward)
-        switches = continuity.switching(forward, form.dimension, in_time=True).any()
-        if switches or isinstance(change.drift, Drift):
+        has_switch, has_pole = structure.faults_in_time(forward, form.dimension)
+        if has_switch or has_pole or isinstance(change.drift, Drift):
             x0 = continuity.old_start(maps, y0, t0)
-        if switches:
-            continuity.check_in_time(maps, x0, t0, t1)
+        if has_switch or has_pole:
+            continuity.check_in_time(maps, x0, t0, t1, must=has_switch)
         if isinstance(change.drift, Drift):
             change.drift.check_span(form, x0, t0, t1)
 

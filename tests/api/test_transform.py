@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsde
+from jaxsde.sde import normal_form
 from tests.api.common import BROWNIAN, KEY, assert_mean
 
 
@@ -59,6 +60,7 @@ def halved(t, when):
         (scaled_by(halved), 0.0),  # where the jump is zero
         (scaled_by(lambda t, a: 1 + 1e-6 * jnp.floor(2 * t) + t), 100.0),
         (scaled_by(lambda t, a: jnp.array([1.0, 2.0, 2.0])[(2 * t).astype(int)]), 100.0),
+        (scaled_by(lambda t, a: 2 + (t - a) / abs(t - a)), 100.0),
         (scaled_by(lambda t, a: 2.0, scaled_by(halved)), 100.0),
     ],
 )
@@ -74,6 +76,14 @@ def test_a_map_that_jumps_in_time_is_refused(sde, y0):
             call()
     with pytest.raises(TypeError, match="cannot be checked for jumps"):
         jax.jit(lambda t: jaxsde.sample(KEY, sde, y0, t))(0.9)
+
+
+def test_a_jump_through_a_pole_is_refused_but_a_mere_division_is_not(x64):
+    with pytest.raises(ValueError, match="jumps in time at t = 0.5,"):
+        jaxsde.sample(KEY, scaled_by(lambda t, a: 2 + jnp.tanh(1 / (t - a))), 100.0, 0.9)
+    form = normal_form(scaled_by(lambda t, a: 1 / (1 + jnp.sqrt(t))), ())
+    form.check_span(np.ones(1), 0.0, np.inf)
+    jax.eval_shape(lambda t1: form.check_span(np.ones(1), 0.0, t1), 1.0)
 
 
 @pytest.mark.slow
