@@ -38,7 +38,7 @@ def many(seed, effort, *case):
 @pytest.mark.parametrize("case", CASES)
 def test_the_joint_laplace_transform(case, effort):
     level, feller, decay = case
-    seed, effort = CASES.index(case), 2 * effort**2
+    seed, effort = CASES.index(case), 2 * effort
     end, pilot = many(seed, effort, *case), leap([seed, 999], *case)
     # Arguments at which the exponent varies by about 1, from draws that are not used again.
     a, b = (1 / max(np.std(x), np.mean(x) / 200, 1e-3) for x in pilot[:2])
