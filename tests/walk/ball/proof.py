@@ -184,8 +184,9 @@ class Proof:
         e0 = _norm(*_apply(_along(case.a1, star), out, out) + _along(_exactly(slope), v))
         self.form = np.einsum("nijjl->nil", leading)
         self.divergence = np.einsum("nii->n", self.form) / 2
+        unfolded = [np.moveaxis(gamma, axis, 0).reshape(len(gamma), -1) for axis in range(3)]
         self.sizes = SimpleNamespace(
-            g=_norm(gamma),
+            g=math.sqrt(max(_eigenvalues(x @ x.T, 0 * x @ x.T)[1] for x in unfolded)),
             eta=_norm(*hessian),
             n2=_norm(*leading) / 2,
             e1=e1,

@@ -11,7 +11,7 @@ from jaxsde.walk.steps.ball.bounds import account, bound_weight
 from jaxsde.walk.steps.ball.chart import Chart
 from jaxsde.walk.steps.ball.coefficients import Coefficients
 from jaxsde.walk.steps.ball.frame import health
-from jaxsde.walk.steps.ball.kernel import Ball, Proposal, Variates, propose
+from jaxsde.walk.steps.ball.kernel import Ball, Proposal, Variates, propose, tuned
 from jaxsde.walk.steps.ball.region import Region
 from jaxsde.walk.steps.ball.weight import weight
 from jaxsde.walk.structure.model import Model
@@ -36,9 +36,7 @@ class BallStep:
         self.model, self.floor = model, floor
         self.coefficients = coefficients = Coefficients(model, separates_from)
         noisy, *deeper = map(len, coefficients.layers)
-        # The cubic term needs a killing rate that grows faster as s falls.
-        tuning = {"p": 0.5, "kappa": 2.5, "alpha": 0.25} if coefficients.has_cubic_term else {}
-        self.ball = Ball(noisy, tuple(deeper), **tuning)
+        self.ball = tuned(Ball(noisy, tuple(deeper)), coefficients.has_cubic_term)
         self.order = int(min(order, coefficients.highest_order))
         can_follow = not (deeper or coefficients.is_curved) and (coefficients.jacobian != 0).any()
         self.follows = bool(can_follow and noisy >= follows_from)

@@ -115,5 +115,4 @@ def _wanted(trial: Scalar, load: Scalar, steep: Scalar) -> Scalar:
     """A step towards H load = 1, damped where the load grows as a high power of H."""
     if is_zero(load):
         return math.inf
-    damping = steep / (load + TINY)
-    return trial * sqrt((1 + damping) / (trial * load + damping))
+    return trial * sqrt((load + steep + TINY) / (trial * load * load + steep))

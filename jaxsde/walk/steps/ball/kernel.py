@@ -16,8 +16,6 @@ class Ball:
 
     noisy: int  # the size of layer 0
     deeper: tuple[int, ...] = ()  # and of the others
-    # Any positive pair is exact. This one is near the fewest attempts for d = 2 to 20, and a
-    # whole q needs no logarithm in rho.
     p: float = 1.0
     kappa: float = 1.5
     alpha: float = 0.5  # 1/2 or 1/4
@@ -50,6 +48,16 @@ class Ball:
         """s lambda, at s = share h."""
         root = sqrt(share) if self.alpha == 0.5 else sqrt(sqrt(share))
         return self.kappa * self.alpha * (1 - rho) * root + self.p * rho
+
+
+def tuned(ball: Ball, has_cubic_term: bool) -> Ball:
+    """Any positive p and kappa are exact. These are near the fewest attempts.
+
+    A whole q needs no logarithm in rho.
+    """
+    if has_cubic_term:  # it needs a killing rate that grows faster as s falls
+        return dataclasses.replace(ball, p=0.5, kappa=2.5, alpha=0.25)
+    return dataclasses.replace(ball, kappa=1.0) if ball.homogeneous_dimension <= 2 else ball
 
 
 class Variates(NamedTuple):

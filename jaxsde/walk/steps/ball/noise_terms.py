@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsde.symbolic.arrays import contract, matmul, norm
+from jaxsde.symbolic.arrays import contract, matmul, maximum, norm, sqrt
 from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.steps.ball.blur import Blur, mirror
 from jaxsde.walk.steps.ball.chart import Chart
@@ -46,13 +46,19 @@ def measure(region: Region) -> Sizes:
         e0=e0 + region.duration * e1 * heading.size,
         form=form,
         divergence=Blur(*(np.trace(part) / 2 for part in form)),
-        g=norm(chart.gamma),
+        g=_gain(chart.gamma),
         eta=hessian.size,
         n2=leading.size / 2,
         e1=e1,
         f1=region.whitened_jacobian.part(np.ix_(noisy, noisy)).size,
         f2=norm(matmul(abs(whitening[0]), matmul(rows.magnitude, region.wander))),
     )
+
+
+def _gain(gamma: np.ndarray) -> Scalar:
+    """A bound on how much contracting any one index with gamma can lengthen a tensor."""
+    grams = (contract(x, gamma, gamma) for x in ("ijk,ljk->il", "ijk,ijl->kl"))
+    return sqrt(maximum(*(Blur.exactly(mirror(gram)).eigenvalue_range[1] for gram in grams)))
 
 
 def _chart_terms(chart: Chart) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde.symbolic.arrays import contract, each, identity, inverse, matmul, sqrt, total, where
-from jaxsde.symbolic.graph import Scalar
+from jaxsde.symbolic.graph import Scalar, apply
 from jaxsde.walk.steps.ball.blur import mirror, whiten
 from jaxsde.walk.steps.ball.chart import Chart
 from jaxsde.walk.steps.ball.kernel import Ball, Proposal
@@ -34,7 +34,8 @@ def weight(ball: Ball, chart: Chart, h: Scalar, proposal: Proposal) -> Scalar:
     for j in range(1, len(layers)):
         surplus = matmul(frame.inverses[j], chart.centre.surplus(j, s, chart.offset(s, xi))) * root
         psi += matmul(surplus - matmul(frame.links[j], zeta[layers[j - 1]]), eta[layers[j]])
-    change = where(proposal.is_wall, quadratic / pull_squared, psi / ball.rate(s / h, rho))
+    rate = where(proposal.is_wall, pull_squared, ball.rate(s / h, rho))
+    change = apply("div", where(proposal.is_wall, quadratic, psi), rate)
     return 1 + where(proposal.is_end, 0.0, change)
 
 
@@ -53,8 +54,11 @@ def _forward_operator(chart: Chart, s: Scalar, xi: np.ndarray) -> tuple[Any, Any
         return excess, first, zeroth
     # A density in y is G / det J, with J = I + gamma z. These terms come from that quotient.
     unit, z = chart.frame.correlation, matmul(chart.frame.mixing, xi)[noisy] * sqrt(s)
-    undo = inverse(identity(len(noisy)) + contract("ijk,k->ij", chart.gamma, z))
-    covariance = mirror(matmul(matmul(undo, unit + excess), undo.T))
+    turn = contract("ijk,k->ij", chart.gamma, z)
+    undo, half = inverse(identity(len(noisy)) + turn), matmul(turn, unit)
+    excess = mirror(excess - half - half.T - matmul(half, turn.T))  # no digit is lost to `unit`
+    excess = mirror(matmul(matmul(undo, excess), undo.T))
+    covariance = unit + excess
     first = matmul(undo, first)
     turned = contract("ia,ajk->ijk", undo, chart.gamma)
     log_slope = np.trace(turned, axis1=0, axis2=1)
@@ -62,4 +66,4 @@ def _forward_operator(chart: Chart, s: Scalar, xi: np.ndarray) -> tuple[Any, Any
     ito, carried = contract("ijk,jk->i", turned, covariance), matmul(covariance, log_slope)
     zeroth = zeroth + matmul((carried + ito) / 2 - first, log_slope)
     zeroth = zeroth + contract("kl,kl->", covariance, log_curvature) / 2
-    return covariance - unit, first - carried - ito / 2, zeroth
+    return excess, first - carried - ito / 2, zeroth
