@@ -1,5 +1,6 @@
 """Euler's polygon for a constant diffusion matrix, and its error bound."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxsde.runtime.program import Program
+from jaxsde.symbolic import Trace
 from jaxsde.symbolic.arrays import matmul
 from jaxsde.symbolic.calculus import Calculus
 from jaxsde.tes.batches import by_groups
@@ -26,6 +28,7 @@ from jaxsde.tes.tails import Tail, pad, unbounded_if_nan
 from jaxsde.tes.tree import Paths
 
 _WORST_CONDITION = 1e6  # of a fitted norm, so that its rounding stays far inside `pad`
+_MOST_SCALARS = 400  # operations in a step
 
 
 class DriftConstants(NamedTuple):
@@ -121,6 +124,20 @@ def _bound(frames: Any, tail: Tail, seen: Seen, ends: Any, _: Any) -> Any:
     return by_chunks(of_rows, seen, *ends)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ArrayStep:
+    """Euler's step in the user's own array operations, for a drift too long to run as scalars."""
+
+    trace: Trace = dataclasses.field(metadata={"static": True})
+    numbers: Any
+
+    def __call__(self, state: jax.Array, x: jax.Array, clock: Any, width: Any) -> jax.Array:
+        leaves, (t0, span), noise = self.numbers
+        drift = self.trace.evaluate(leaves, [], jnp.append(state, t0 + span * clock))[:, 0]
+        return state + (drift * span * width + noise @ x)
+
+
 def euler_step(system: System) -> Program:
     width, increment, _ = system.cell
     return system.program(
@@ -146,7 +163,11 @@ class Additive:
     def __init__(self, equation: Equation, x0: np.ndarray) -> None:
         noise, (step, slope, layout) = equation.at_start(x0)[1], _programs(equation.system)
         self.x0, self.rules = x0, rules_for(noise.shape[1])
-        self._step, self._start = Function.of(step, equation.numbers), starting(x0[None])
+        self._step: Any = Function.of(step, equation.numbers)
+        if step.size > _MOST_SCALARS:
+            numbers = equation.leaves, equation.numbers[-2:], noise
+            self._step = ArrayStep(equation.trace, jax.device_put(numbers))
+        self._start = starting(x0[None])
         self._enclosures = Enclosures.of(layout, len(x0), equation.numbers)
         fitted = fitted_norm(equation.at(slope, x0).reshape(len(x0), -1))
         matrices = np.stack([np.eye(len(x0)), fitted])

@@ -83,16 +83,19 @@ class Equation:
 
     system: System
     numbers: np.ndarray
+    trace: Trace  # of the drift and the diffusion side by side, at (x, t)
+    leaves: list[Any]  # its arguments
 
     @classmethod
     def of(cls, model: NormalForm) -> "Equation":
         """Trace the model. The clock is t until `over` sets it."""
         trace = vector_trace(_coefficients, model.dimension + 1, model)
         tracer, system = _system(trace, model.sde.calculus)
-        return cls(system, np.append(tracer.numbers((model,), [trace]), [0.0, 1.0]))
+        numbers = np.append(tracer.numbers((model,), [trace]), [0.0, 1.0])
+        return cls(system, numbers, trace, jax.tree.leaves(model))
 
     def over(self, t0: Any, span: Any) -> "Equation":
-        return Equation(self.system, np.append(self.numbers[:-2], [t0, span]))
+        return dataclasses.replace(self, numbers=np.append(self.numbers[:-2], [t0, span]))
 
     def at_start(self, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The drift and the diffusion at `x0`, when the clock is 0."""

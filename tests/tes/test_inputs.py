@@ -1,5 +1,6 @@
 """What is simulated is the model as the user has it at the call, in the user's own shapes."""
 
+import sys
 from typing import NamedTuple
 
 import jax
@@ -84,6 +85,15 @@ def test_time_may_run_backwards():
     path = tes(KEY, linear(trend=(1, 0)), [0.0, 0.0], 1.0, 0.01, t0=3.0, endpoint=True)
     assert np.linalg.norm(np.asarray(path.end - path.brownian_end) - [-4, 0]) < path.end_error
     assert path.times[0] == 3 and path.times[-1] == 1
+
+
+def test_a_long_drift_takes_the_same_steps_in_array_operations(monkeypatch):
+    sde = linear([[0, 1], [-1, 0]], trend=(1, 0), noise=[[1, 0.5], [0, 1]])
+    scalars = tes(KEY, sde, [1.0, 0.0], 1.5, 1.0, t0=1.0)
+    monkeypatch.setattr(sys.modules["jaxsde.tes.additive"], "_MOST_SCALARS", 0)
+    arrays = tes(KEY, sde, [1.0, 0.0], 1.5, 1.0, t0=1.0)
+    assert type(arrays._recipe.problem.scheme._step).__name__ == "ArrayStep"
+    np.testing.assert_allclose(arrays.values, scalars.values, atol=1e-6)
 
 
 def test_events_are_refused_by_name():
