@@ -237,6 +237,7 @@ def test_the_time_for_a_factor_to_climb_from_zero():
     assert_means(observe, [mean], count=4_000, effort=1, error=0.2)
 
 
+@pytest.mark.slow
 def test_tubes_below_fellers_condition():
     """Each end has the exact law, and the bounds on the integral hold its mean between them."""
 

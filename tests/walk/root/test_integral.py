@@ -5,9 +5,11 @@ import mpmath
 import numpy as np
 import pytest
 
-from jaxsde.walk.steps.root.integral import ENVELOPE, mean_slopes, remainders
+from jaxsde.walk.steps.root.integral import ENVELOPE, _by_rule, mean_slopes, remainders
 from jaxsde.walk.steps.root.rules import REACHES, WIDEST, gauss_rule
+from tests.laws.helpers import LIMIT
 from tests.walk.root import certificate
+from tests.walk.root.leaps import on_lanes, score
 
 C0 = np.sqrt(np.pi) / 4
 
@@ -87,3 +89,9 @@ def test_the_mean_of_the_integral():
     for g in (0.0, 0.3, 1.0):
         sums = np.array([np.sum(1 / (squares + g)), np.sum(squares / (squares + g) ** 2)])
         np.testing.assert_allclose(mean_slopes(g), sums + 1 / (2e6 - 0.5), rtol=1e-14)
+
+
+def test_a_term_that_is_tried_again_keeps_its_count():
+    """With H = 0 the first term is zero just when its count is. A new count would cost 1%."""
+    first_term, _ = on_lanes(_by_rule, 6, 500_000, 0.0, np.log(2), 0.0, 0.0, 1.0)
+    assert abs(score(first_term == 0, 0.5)) < LIMIT < abs(score(first_term == 0, 0.495))
