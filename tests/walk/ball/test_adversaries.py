@@ -210,3 +210,15 @@ def test_a_splines_knot_costs_the_weight_no_digits():
     valid, h, ceiling = probe.evaluate([probe.bound.valid, *probe.bound[2:4]], states)
     least, most = probe.extremes(states, h)
     assert valid.all() and np.all((least >= 0) & (most <= ceiling))
+
+
+def test_a_condition_on_an_earlier_layer_is_read_inside_the_box():
+    """On a long ball, s^(3/2) would reach the jump where s^(1/2) does not."""
+
+    def drift(t, x, args):
+        return jnp.array([0.0, x[0], x[1] + jnp.where(x[0] > 60, 1.0, 0.0)])
+
+    probe = Probe(SDE(drift, lambda t, x, args: jnp.array([1.0, 0.0, 0.0])), 3)
+    states = probe.states(np.zeros(3), trial=100.0)
+    assert probe.evaluate([probe.bound.valid], states)[0]
+    np.testing.assert_allclose(probe.extremes(states, states.trial), 1, atol=1e-9)

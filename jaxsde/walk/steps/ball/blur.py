@@ -9,6 +9,7 @@ from jaxsde.intervals.box import Box
 from jaxsde.symbolic.arrays import (
     as_array,
     contract,
+    each,
     largest,
     maximum,
     minimum,
@@ -18,7 +19,7 @@ from jaxsde.symbolic.arrays import (
     total,
     zeros,
 )
-from jaxsde.symbolic.graph import Scalar
+from jaxsde.symbolic.graph import Scalar, is_operation, is_zero
 
 
 class Blur(NamedTuple):
@@ -105,6 +106,8 @@ def whiten(tensor: Any, inverse: np.ndarray, factor: np.ndarray, value_axes: int
 
     Two axes of one kind are symmetric. Mirroring them halves the work that is kept.
     """
+    if (tensor.ndim, value_axes) == (2, 1) and _is_diagonal(inverse) and _is_diagonal(factor):
+        return each(_rescaled, tensor, np.diag(inverse)[:, None], np.diag(factor))
     letters = "ijkl"[: tensor.ndim]
     for axis, letter in enumerate(letters):
         pair = f"z{letter}" if axis < value_axes else f"{letter}z"
@@ -113,6 +116,17 @@ def whiten(tensor: Any, inverse: np.ndarray, factor: np.ndarray, value_axes: int
         if axis + 1 == value_axes == 2 or axis == value_axes + 1:
             tensor = mirror(tensor, axis - 1)
     return tensor
+
+
+def _is_diagonal(matrix: np.ndarray) -> bool:
+    pattern = np.asarray(matrix != 0, bool)
+    return np.array_equal(pattern, np.eye(len(matrix), dtype=bool))
+
+
+def _rescaled(entry: Scalar, left: Scalar, right: Scalar) -> Scalar:
+    """The two scales are often constant, and often cancel."""
+    cancel = is_operation(left, "div") and left.inputs == (1.0, right)
+    return entry if cancel or is_zero(entry) else entry * (left * right)
 
 
 def mirror(tensor: np.ndarray, axis: int = 0) -> np.ndarray:

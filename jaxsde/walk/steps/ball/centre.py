@@ -62,13 +62,15 @@ class Centre:
     def expansion(self, order: int, s: Scalar, offset: np.ndarray) -> Remainder:
         """Jets at y, where layer l of y - c(s) is s^(l + 1/2) offset.
 
-        They serve for expressions that read no layer before order - 1.
+        They serve for expressions with no slope in a layer before order - 1. What those read of
+        such a layer is constant on the box, so it is read on the centre.
         """
         clock, *sources = self._sources(order, s, _same)
         for i, (variable, jet) in enumerate(sources):
             ahead = self.coefficients.depth[i] - order
-            scale = s**ahead * sqrt(s) if ahead >= 0 else 1 / sqrt(s)
-            sources[i] = variable, jet._replace(tail=jet.tail + offset[i] * scale)
+            if ahead >= -1:
+                scale = s**ahead * sqrt(s) if ahead >= 0 else 1 / sqrt(s)
+                sources[i] = variable, jet._replace(tail=jet.tail + offset[i] * scale)
         return Remainder(self.coefficients.calculator, order, [clock, *sources], s)
 
     def surplus(self, j: int, s: Scalar, offset: np.ndarray) -> np.ndarray:
