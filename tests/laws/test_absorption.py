@@ -8,8 +8,7 @@ from scipy.special import gammaincc, hyp2f1
 from scipy.stats import ncx2
 
 import jaxsde
-from jaxsde import SDE, Jump
-from jaxsde.walk.state import rows
+from jaxsde import SDE
 from tests.laws.helpers import KEY, LIMIT, as_float64, assert_means, quick_and_long, scores
 from tests.walk.lanes import Bench
 
@@ -155,6 +154,8 @@ def levels(drift, noise, x0, args=None):
         (lambda t, x, a: 0.0, lambda t, x, a: (x + a) ** 0.6, [-7]),
         (lambda t, x, a: x * (1 - x / a), lambda t, x, a: jnp.sqrt(x * (1 - x / a)), [0, 7]),
         (lambda t, x, a: 0.0, lambda t, x, a: x, []),
+        (lambda t, x, a: jnp.where(x > 0, 0.0, 1.0), lambda t, x, a: jnp.maximum(x, 0) ** 0.25, []),
+        (lambda t, x, a: 0.0, lambda t, x, a: jnp.where(x > 0, abs(x) ** 0.25, 1.0), []),
         (lambda t, x, a: 0.0, lambda t, x, a: x**1.5, []),
         (lambda t, x, a: 1e-20, lambda t, x, a: jnp.sqrt(x), []),
         (lambda t, x, a: 0.0, lambda t, x, a: jnp.sqrt(x + 1e-20 * x**2 + 1 + x**2), []),
@@ -175,13 +176,21 @@ def test_absorption_needs_a_bound_on_the_drift_over_what_still_moves(sign, is_ab
     assert bench.values([trap.is_near], variables, [1e-30, 0.0, 0.0, 0.0])[0] == is_absorbed
 
 
-def test_a_path_that_an_event_could_save_is_not_absorbed():
-    def is_near(events):
-        sde = SDE(lambda t, x, a: -40 * x, lambda t, x, a: 0.01 * x**0.9, events=events)
-        bench = Bench(sde, 1.0)
-        (trap,), walker = bench.model.traps, bench.plan.walker
-        start = bench.values(bench.plan.job.start.outputs)
-        state = dict(zip(rows(walker), start, strict=True)) | {bench.model.position[0]: 1e-20**0.1}
-        return bench.values([trap.is_near], list(state), list(state.values()))[0]
+@pytest.mark.parametrize(
+    ("noise", "living", "dying"),
+    [
+        (lambda t, x, a: 10 * x**0.99, 1e-18, None),
+        (lambda t, x, a: 0.01 * x**0.9, 1e-20, 1e-90),
+        (lambda t, x, a: jnp.sqrt(a * x + x**2), 1e-200, None),  # with a = 0, GBM
+    ],
+)
+def test_a_path_that_would_live_on_next_to_the_level_is_not_absorbed(noise, living, dying):
+    bench = Bench(SDE(lambda t, x, a: -x, noise, 0.0), 1.0, shortcuts=False)
+    model = bench.model
 
-    assert is_near([]) and not is_near([Jump(lambda t, x, a: 1.0, lambda key, t, x, a: 1e20 * x)])
+    def is_near(x):
+        y = x ** (1 - model.coordinates.powers[0])
+        conditions = [trap.is_near for trap in model.traps]
+        return bench.values(conditions, [*model.position, *model.stops[0]], [y, 0.0, 0.0]).any()
+
+    assert not is_near(living) and is_near(dying or 0.0)

@@ -6,15 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde.intervals.box import Box
-from jaxsde.symbolic.arrays import as_array, exp, maximum, minimum, total, where
-from jaxsde.symbolic.graph import Scalar, Substitution, apply, is_zero
+from jaxsde.symbolic.arrays import (
+    as_array,
+    every,
+    exp,
+    maximum,
+    minimum,
+    negation,
+    norm,
+    sqrt,
+    where,
+)
+from jaxsde.symbolic.graph import Scalar, Substitution, apply, is_node, is_zero
 from jaxsde.walk.structure.coordinates import Coordinates
 from jaxsde.walk.structure.levels import Level, find_levels
 
 NEGLIGIBLE = 2.0**-53  # about the chance that an absorbed path would have come back
 # A level other than zero cannot be approached beyond its own rounding.
 ROUNDING, TOLERATED = 2.0**-40, 2.0**-30
-BRIEF = 2.0**-32  # of the time scale
+BRIEF, BRIEF_ELSEWHERE = 2.0**-32, 2.0**-24  # of the horizon, at zero and at other levels
 
 
 class Trap(NamedTuple):
@@ -40,9 +50,8 @@ def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
     span = minimum(maximum(start, abs(level.value)) / 16, level.extent)
     box = _everywhere(coordinates, level, held, span)
     slope = box(stated.calculus.partial(level.drift, level.distance))
-    on_level = box(Substitution([(level.distance, 0.0)])(level.drift)).magnitude
-    stays = on_level <= 2.0**-900 + 2.0**-48 * abs(level.value) * minimum(slope.magnitude, 1e6)
-    is_absorbing = stays & (level.power > 0) & (level.power < 1)
+    is_absorbing = _stays(coordinates, level, box, slope.magnitude)
+    is_absorbing = is_absorbing & (level.power > 0) & (level.power < 1)
     if is_zero(level.value) and not is_zero(sign := coordinates.charts.signs[i]):
         is_absorbing = is_absorbing & (sign * level.side > 0)
     if stated.facts.holds(is_absorbing) is False:
@@ -54,17 +63,35 @@ def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
     by_noise = apply("div", box(level.strength).lower * gap, growth) ** apply("div", 0.5, gap)
     reach = maximum(by_time, where(by_noise > 0, minimum(by_noise, span), 0.0))
     near = maximum(NEGLIGIBLE * reach, minimum(ROUNDING * abs(level.value), TOLERATED * reach))
-    distance = level.side * (x - level.value)
-    is_near = distance <= near
-    if stated.rates or stated.margins:  # an event could change the drift, so it must die first
-        variance = total(equation.noise[i] * equation.noise[i])
-        is_near = is_near & (
-            distance**2 <= variance * (BRIEF * minimum(stated.settings.horizon, 1.0))
-        )
-    is_near = is_absorbing & (distance >= 0) & (is_near | (distance <= 0))
+    distance = coordinates.flatten(level.side * (x - level.value))
     place = Substitution([(x, level.value)])(coordinates.charts.forward[i])
-    conditions = map(coordinates.flatten, (is_absorbing, is_near))
-    return Trap(i, level.value, place, *conditions, held)
+    is_near = (distance <= coordinates.flatten(near)) & _is_dying(coordinates, level, place)
+    is_absorbing = coordinates.flatten(is_absorbing)
+    is_near = is_absorbing & (distance >= 0) & (is_near | (distance <= 0))
+    return Trap(i, level.value, place, is_absorbing, is_near, held)
+
+
+def _stays(coordinates: Coordinates, level: Level, box: Box, slope: Scalar) -> Scalar:
+    """Whether the drift tends to zero at the level, and the model as written is still there."""
+    equation, i = coordinates.reduced, level.coordinate
+    rounding = 2.0**-900 + 2.0**-48 * abs(level.value) * minimum(slope, 1e6)
+    stays = box(Substitution([(level.distance, 0.0)])(level.drift)).magnitude <= rounding
+    on_level = Substitution([(equation.position[i], level.value)])
+    moves = [box(on_level(equation.drift[i])).magnitude > rounding]
+    if not is_node(level.value) and float(level.value).is_integer():  # a root magnifies rounding
+        moves += [box(on_level(entry)).magnitude > 2.0**-400 for entry in equation.noise[i]]
+    return every([stays, *negation(as_array(moves))])
+
+
+def _is_dying(coordinates: Coordinates, level: Level, place: Scalar) -> Scalar:
+    """Whether the noise would cover the distance that is left in next to no time.
+
+    A tiny distance is not enough: under a power near 1 the path lives on there for long.
+    """
+    flat, horizon = coordinates.flat, coordinates.stated.settings.horizon
+    y, noise = flat.position[level.coordinate], flat.noise[level.coordinate]
+    brief = BRIEF if is_zero(level.value) else BRIEF_ELSEWHERE
+    return abs(y - place) < norm(noise) * sqrt(brief * where(horizon < 2.0**190, horizon, 1.0))
 
 
 def _held(coordinates: Coordinates, level: Level) -> list[int]:
