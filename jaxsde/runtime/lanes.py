@@ -4,7 +4,7 @@ An item passes through stages and reports a record at the end of each. Its rando
 on the key, its number and its own step count alone, so never on the lane that runs it.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,6 +22,10 @@ __all__ = ["ITEM_OVER", "RUNNING", "STAGE_OVER", "WAITING", "Inputs", "Interlude
 
 FEW_LANES = 8  # one vector register
 _ROUNDS_PER_CALL = 4  # what a call of an interlude counts for in a time slice
+_SHIFT, _VARIATES = (
+    1000,
+    150,
+)  # the cost of collecting and refilling, and of variates, in operations
 
 
 def _with(state: Any, changed: dict[int, jax.Array]) -> list[jax.Array]:
@@ -32,6 +36,31 @@ def _step(job: Job, inputs: Inputs, keys: Any, stage: Any, state: Any) -> dict[i
     """The rows that a step changes."""
     random = variates(keys, state[1].astype(jnp.uint32), job.needs, inputs.one)
     return job.stepping(inputs.step, [*state, *stage, *random], inputs.one)
+
+
+def _steps(
+    job: Job, inputs: Inputs, keys: Any, stage: Any, pool: Pool, in_time: Callable[[Any], Any]
+) -> tuple[dict[int, jax.Array], jax.Array]:
+    """The hot loop. It returns the rows that changed, and the rounds so far.
+
+    It runs until halted lanes have idled away as much as it costs to collect and refill them.
+    Whatever the length of an item, that makes the sum of the two costs least.
+    """
+    busy = how_many(pool.state[0] == RUNNING)
+    price = busy.astype(jnp.float32) * np.float32(_SHIFT / (job.step.size + _VARIATES))
+
+    def goes_on(now: Any) -> jax.Array:
+        _, done, running, idled = now
+        return (running > 0) & (idled.astype(jnp.float32) < price) & in_time(done)
+
+    def step(now: Any) -> Any:
+        changed, done, _, idled = now
+        changed = _step(job, inputs, keys, stage, _with(pool.state, changed))
+        running = how_many(changed[0] == RUNNING)
+        return changed, done + 1, running, idled + busy - running
+
+    rows = {i: pool.state[i] for i in job.stepping.changes}
+    return lax.while_loop(goes_on, step, (rows, pool.rounds, busy, busy * 0))[:2]
 
 
 def _serve(
@@ -63,18 +92,7 @@ def advance(job: Job, inputs: Inputs, pool: Pool, rounds: Any = None) -> Pool:
     def shift(pool: Pool) -> Pool:
         pool = refill(inputs, pool)
         keys, stage = lane_inputs(inputs, pool)
-        busy = how_many(pool.state[0] == RUNNING)
-
-        def until_some_halt() -> Any:
-            state, step = pool.state, functools.partial(_step, job, inputs, keys, stage)
-            # Collecting costs about a step, so wait for a sixteenth of the lanes.
-            return lax.while_loop(
-                lambda now: (how_many(now[0][0] == RUNNING) * 16 > busy * 15) & in_time(now[1]),
-                lambda now: (step(_with(state, now[0])), now[1] + 1),
-                ({i: state[i] for i in job.stepping.changes}, pool.rounds),
-            )
-
-        changed, done = as_one_function(until_some_halt)
+        changed, done = as_one_function(lambda: _steps(job, inputs, keys, stage, pool, in_time))
         pool = pool._replace(state=_with(pool.state, changed))
         for index in (i for i in range(len(job.interludes)) if i not in left_out):
             calls = calls_due(pool.state[0], index)
