@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsde.sde import NormalForm
 from jaxsde.symbolic import Trace, reused
+from jaxsde.symbolic.graph import joint_mask
 from jaxsde.walk.blocks.families import find_families
 from jaxsde.walk.blocks.partition import Block, WholeModel
 from jaxsde.walk.plan import Options
@@ -16,7 +17,8 @@ from jaxsde.walk.structure.model import Model
 from jaxsde.walk.structure.sources import MAX_DIMENSION, trace_sources
 from jaxsde.walk.structure.stated import Stated
 
-_WIDEST_LEAP = 16  # beyond it a leap of the whole compiles for longer than it could ever save
+# Beyond these a leap of the whole compiles for longer than a usual run could save.
+_WIDEST_LINEAR, _WIDEST_ROOT = 64, 16
 
 
 class Values(NamedTuple):
@@ -34,7 +36,7 @@ class Split:
 
     def is_one_leap(self, form: NormalForm, options: Options) -> bool:
         """Whether the whole takes linear or square-root leaps, whatever its numbers are."""
-        if not options.shortcuts or form.dimension > _WIDEST_LEAP:
+        if not options.shortcuts or form.dimension > _WIDEST_LINEAR:
             return False
         if options.flatten not in self._leaps:
             self._leaps[options.flatten] = _leaps(form, options.flatten)
@@ -59,7 +61,10 @@ def _leaps(form: NormalForm, flatten: bool) -> bool:
     try:
         with np.errstate(all="ignore"):
             model = Model(Stated(trace_sources(form), hidden), flatten)
-            return bool(find_linear_leap(model) or find_root_leap(model, in_boxes=False))
+            is_narrow = form.dimension <= _WIDEST_ROOT
+            return bool(
+                find_linear_leap(model) or (is_narrow and find_root_leap(model, in_boxes=False))
+            )
     except ValueError:
         return False
 
@@ -77,4 +82,7 @@ def find_split(traces: tuple[Trace, Trace], calculus: str) -> Split | None:
             f"The model falls into {len(blocks):,} independent blocks, but the largest has "
             f"{largest:,} coordinates; the walk's limit is {MAX_DIMENSION}."
         )
-    return Split(whole, blocks)
+    split = Split(whole, blocks)
+    # Two equal coordinates with additive noise share the cost of a ball better than they halve it.
+    is_pair = len(whole.position) == 2 and len(split.families) == 1
+    return None if is_pair and not joint_mask(whole.noise.flat) & whole.space else split

@@ -121,6 +121,12 @@ def test_the_graph_and_its_masks_grow_linearly():
     assert large.noise.shape == (1000,)
 
 
+def test_only_a_pair_of_equals_with_additive_noise_stays_whole():
+    assert blocks_of(SDE(cubic, unit), (2,)) is None
+    assert blocks_of(SDE(cubic, lambda t, x, args: 2 + jnp.sin(x)), (2,)) == [[0], [1]]
+    assert blocks_of(SDE(lambda t, x, args: -(x ** np.array([1, 3])), unit), (2,)) == [[0], [1]]
+
+
 def test_a_small_model_that_leaps_as_a_whole_stays_whole():
     prices = SDE(lambda t, x, args: 0.05 * x, lambda t, x, args: 0.2 * x)
     for sde, size, shortcuts, stays in [
