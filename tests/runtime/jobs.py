@@ -21,8 +21,8 @@ def scaled_uniform(keys, given, active, extra):
     return [jnp.where(active, uniforms(keys, jnp.zeros_like(keys[0]), 1)[0], jnp.nan) * given[0]]
 
 
-def constant(keys, given, active, extra):
-    return [jnp.full(active.shape, extra["scale"], jnp.float64)]
+def from_extra(keys, given, active, extra):
+    return [extra["scale"].astype(jnp.float64) * uniforms(keys, 0 * keys[0], 1)[0]]
 
 
 @functools.cache
@@ -54,7 +54,7 @@ def toy(steps_draw=True, log=0, is_rare=False):
         ),
         Interlude(
             Program(parameters, lane, [steps]),
-            constant,
+            from_extra,
             Program(parameters, [*lane, answer], [*second, served]),
         ),
     )
@@ -82,8 +82,9 @@ def by_hand(numbers, lengths, items, steps_draw=True, key=KEY, scale=3, log=0):
     for step in range(1, int(lengths[-1]) + 1):
         u = uniform(key, step - 1) if steps_draw else np.full(len(items), 0.5)
         asks, total = u < chance, total + u
-        fresh = threefry(key, np.full_like(key[0], step), np.uint32(2**31))
-        total = np.where(asks, (total + uniform(fresh, 0) * (total + chance)) / 2 + scale, total)
+        counter = np.full_like(key[0], step)
+        one, two = (uniform(threefry(key, counter, np.uint32(2**31 + k)), 0) for k in (0, 1))
+        total = np.where(asks, (total + one * (total + chance)) / 2 + scale * two, total)
         kept = np.where(asks & (np.arange(log)[:, None] == served - 1), step + start, kept)
         served = served + asks
         if step in lengths:

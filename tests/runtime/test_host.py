@@ -1,66 +1,46 @@
 import _thread
-import socket
-import subprocess
-import sys
 import threading
 
 import numpy as np
 import pytest
 
-import jaxsde
 from jaxsde.runtime import host
-from tests.api.common import KEY, REVERTING
-from tests.runtime.worker import draws
+from jaxsde.runtime.job import ITEM_OVER
+from tests.runtime.jobs import by_hand, on_host, task, toy
+
+JOB = toy(log=7)
 
 
-def run_workers(folder, *argument_lists):
-    outputs = [folder / f"{rank}.npz" for rank in range(len(argument_lists))]
-    workers = [
-        subprocess.Popen([sys.executable, "-m", "tests.runtime.worker", output, *arguments])
-        for output, arguments in zip(outputs, argument_lists, strict=True)
-    ]
-    try:
-        assert not any(worker.wait(timeout=300) for worker in workers)
-    finally:
-        for worker in workers:
-            worker.kill()
-    return [np.load(output) for output in outputs]
+def test_items_do_not_depend_on_the_chunks():
+    count, reports = 70_000, []
+    records, *_ = on_host(task(JOB, (0.3, 0, 1), (1, 2), count, first=9), report=reports.append)
+    np.testing.assert_allclose(
+        records, by_hand((0.3, 0, 1), (1, 2), 9 + np.arange(count))[0], 1e-12
+    )
+    assert sum(reports) == count
 
 
-def check(result, devices):
-    assert result["devices"] == devices
-    np.testing.assert_array_equal(result["many"], draws())
-    np.testing.assert_array_equal(result["under_a_mesh"], draws())
-    np.testing.assert_allclose(result["one"], draws()[:1], rtol=1e-6)
+def test_a_run_that_stops_at_a_failure_says_exactly_which_items_ended(monkeypatch):
+    monkeypatch.setattr(host, "GRACE_SECONDS", 0.0)
+    failing = task(JOB, (0.1, 0.002, 1), (10, 40), 1500)
+    records, _, ended = on_host(failing, stop_at_failure=True)
+    halts = records[:, :, 0]
+    np.testing.assert_array_equal(ended, (halts == ITEM_OVER).any(axis=1) | ~np.isnan(halts[:, 1]))
+    assert np.any(ended & (halts != ITEM_OVER).all(axis=1))
+    assert np.any(~ended & ~np.isnan(halts[:, 0]))  # some were under way
+    whole, _, all_ended = on_host(failing)
+    assert all_ended.all()
+    np.testing.assert_array_equal(records[ended], whole[ended])
 
 
-def test_several_devices_make_the_draws_of_one(tmp_path):
-    (result,) = run_workers(tmp_path, ["3"])
-    check(result, devices=3)
-    np.testing.assert_allclose(result["by_hand"], draws()[:60], rtol=1e-6)
-
-
-def test_two_processes_make_the_draws_of_one(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    for result in run_workers(tmp_path, ["2", port, "0"], ["2", port, "1"]):
-        check(result, devices=4)
-
-
-def test_draws_do_not_depend_on_the_lanes_or_the_chunks(monkeypatch):
-    expected = draws()
-    monkeypatch.setattr(host, "_LARGEST_CHUNK", 6 * 40)
-    np.testing.assert_allclose(draws(), expected, rtol=1e-6)
-
-
-def test_an_interrupt_stops_the_workers(monkeypatch):
-    draws()
+@pytest.mark.parametrize("chance", [0.0, 1.0], ids=["in steps", "in interludes"])
+def test_an_interrupt_stops_the_workers(chance, monkeypatch):
+    on_host(task(JOB, (0, 0, 1), (1, 2), 1500))
     before = set(threading.enumerate())
     monkeypatch.setattr(host.HostRun, "_poll", lambda run: _thread.interrupt_main())
-    with pytest.raises(KeyboardInterrupt):  # the run would take hours
-        jaxsde.sample(KEY, REVERTING, [1, 0], 1e5, num_samples=10**6)
+    with pytest.raises(KeyboardInterrupt):  # the run would take minutes
+        on_host(task(JOB, (chance, 0, 1), (1e8, 2e8), 1500))
     workers = [thread for thread in set(threading.enumerate()) - before if not thread.daemon]
     for worker in workers:
-        worker.join(timeout=60)
+        worker.join(timeout=30)
     assert not any(worker.is_alive() for worker in workers)

@@ -1,3 +1,6 @@
+import dataclasses
+
+import jax
 import numpy as np
 import pytest
 
@@ -15,6 +18,21 @@ def test_interludes_serve_each_item_as_if_it_ran_alone(chance, count):
     np.testing.assert_allclose(records, expected, rtol=1e-12)
     np.testing.assert_array_equal(log, expected_log)
     assert ended.all()
+
+
+def test_waiting_lanes_gather_until_calls_are_nearly_full():
+    job, served = toy(log=7), []
+
+    def counted(keys, given, active, extra):
+        jax.debug.callback(lambda active: served.append(np.mean(active)), active)
+        return job.interludes[0].run(keys, given, active, extra)
+
+    interludes = (job.interludes[0]._replace(run=counted), job.interludes[1])
+    watched = dataclasses.replace(job, interludes=interludes, compiled={})
+    for chance in (0.02, 1.0):
+        served.clear()
+        on_host(task(watched, (chance, 0, 1), (100,), 4000))
+        assert np.mean(served) > 0.7
 
 
 def test_a_rare_interlude_compiles_only_when_asked_for():

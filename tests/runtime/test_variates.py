@@ -20,6 +20,14 @@ def test_item_keys_are_not_the_keys_of_split_or_fold_in():
     assert not np.isin(ours, [jax.random.key_data(keys) for keys in theirs]).any()
 
 
+def test_uniforms_use_both_words_of_the_key(x64):
+    words = np.random.default_rng(0).integers(2**32, size=(3, 50), dtype=np.uint32)
+    rows = jax.jit(lambda w: variates.uniforms((w[0], w[1]), w[2], 2))(words)
+    for index, row in enumerate(rows):
+        high, low = np.array(threefry2x32_p.bind(*words, np.full(50, index, np.uint32)))
+        np.testing.assert_array_equal(row, ((high >> 6) * 2.0**26 + (low >> 6) + 0.5) / 2.0**52)
+
+
 def test_the_series_are_accurate_to_rounding(x64):
     small = np.geomspace(2.0**-53, 0.5, 5000)
     uniform = np.concatenate([small, 1 - small, np.random.default_rng(0).random(5000)])

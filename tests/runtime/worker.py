@@ -1,4 +1,4 @@
-"""One process of a spread-out run: worker.py OUTPUT DEVICES [PORT RANK]."""
+"""One process of a spread-out run: worker.py OUTPUT MODEL DEVICES [PORT RANK]."""
 
 import sys
 
@@ -6,16 +6,21 @@ import jax
 import numpy as np
 
 
-def draws(**options):
+def draws(model, **options):
     import jaxsde
-    from tests.api.common import REVERTING
+    from tests.api.common import CIR, REVERTING, unit
 
+    sde, x0 = {
+        "balls": (jaxsde.SDE(lambda t, x, args: -(x**3), unit), 1.0),
+        "linear": (REVERTING, [1, 0]),
+        "blocks that leap": (CIR, np.linspace(0, 1, 20)),
+    }[model]
     key, options = jax.random.key(0), {"num_samples": 1001, "first": 5} | options
-    return jaxsde.sample(key, REVERTING, [1, 0], 1.0, **options).values
+    return jaxsde.sample(key, sde, x0, 1.0, **options).values
 
 
 if __name__ == "__main__":
-    output, devices, *cluster = sys.argv[1:]
+    output, model, devices, *cluster = sys.argv[1:]
     jax.config.update("jax_num_cpu_devices", int(devices))
     if cluster:
         address = f"127.0.0.1:{cluster[0]}"
@@ -23,9 +28,9 @@ if __name__ == "__main__":
     mesh = jax.sharding.Mesh(jax.local_devices(), ("starts",))
     split = jax.sharding.PartitionSpec("starts")
     with jax.set_mesh(mesh):
-        under_a_mesh = draws()
+        under_a_mesh = draws(model)
     by_hand = jax.shard_map(
-        lambda first: draws(first=first[0], num_samples=20),
+        lambda first: draws(model, first=first[0], num_samples=20),
         mesh=mesh,
         in_specs=split,
         out_specs=split,
@@ -35,6 +40,6 @@ if __name__ == "__main__":
         devices=jax.device_count(),
         under_a_mesh=under_a_mesh,
         by_hand=[] if cluster else by_hand(5 + 20 * np.arange(mesh.size)),
-        many=draws(devices="all"),
-        one=draws(devices="all", num_samples=1),
+        many=draws(model, devices="all"),
+        one=draws(model, devices="all", num_samples=1),
     )
