@@ -22,7 +22,7 @@ def test_items_do_not_depend_on_the_chunks():
 
 def test_a_run_that_stops_at_a_failure_says_exactly_which_items_ended(monkeypatch):
     monkeypatch.setattr(host, "GRACE_SECONDS", 0.0)
-    failing = task(JOB, (0.1, 0.002, 1), (10, 40), 1500)
+    failing = task(JOB, (0, 0.002, 1), (10, 40), 1500)
     records, _, ended = on_host(failing, stop_at_failure=True)
     halts = records[:, :, 0]
     np.testing.assert_array_equal(ended, (halts == ITEM_OVER).any(axis=1) | ~np.isnan(halts[:, 1]))
