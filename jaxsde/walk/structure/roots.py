@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsde.intervals.box import Box
 from jaxsde.symbolic.arrays import each, every, is_finite, where
-from jaxsde.symbolic.graph import Scalar, apply, is_node, is_zero, mask_of
+from jaxsde.symbolic.graph import Scalar, apply, is_node, mask_of
 from jaxsde.walk.structure.model import Model
 from jaxsde.walk.structure.root_algebra import (
     ONE,
@@ -125,7 +125,7 @@ class _Proof:
             raise Unproved
         numbers = dict.fromkeys([*self.coefficients, *expand.tested])
         steady = tuple(x for x in numbers if mask_of(x) & model.time.mask)
-        if not all(is_zero(model.time_derivative([x])[0]) for x in steady):
+        if any(x.sloped & model.time.mask for x in steady):
             raise Unproved
         divides = any(power < 0 for terms in self.noise.flat for key in terms for _, power in key)
         noise = each(build, self.noise)

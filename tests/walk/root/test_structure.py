@@ -98,6 +98,7 @@ OUTSIDE = {
     "a floor on the variance": one(lambda t, v: 1 - v, lambda t, v: jnp.maximum(v, 1e-8) ** 0.5),
     "another power": one(lambda t, v: 1 - v, lambda t, v: v**0.6),
     "a level that moves": one(lambda t, v: 1 + t - v),
+    "a level that jumps at a branch cut": one(lambda t, v: 4 + jnp.arctan2(0.0, t - 0.5) - v),
     "two zeros": one(lambda t, v: 0.5 - v, lambda t, v: jnp.sqrt(v * (1 - v))),
     "a price that reverts": beside_a_factor(lambda x, v: -x, root, nothing),
     "a constant covariance with the root": beside_a_factor(nothing, root, lambda x, v: 1.0),
