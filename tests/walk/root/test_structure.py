@@ -99,6 +99,7 @@ OUTSIDE = {
     "another power": one(lambda t, v: 1 - v, lambda t, v: v**0.6),
     "a level that moves": one(lambda t, v: 1 + t - v),
     "a level that jumps at a branch cut": one(lambda t, v: 4 + jnp.arctan2(0.0, t - 0.5) - v),
+    "a level that saws": one(lambda t, v: 1 + t % 0.3 - v),
     "two zeros": one(lambda t, v: 0.5 - v, lambda t, v: jnp.sqrt(v * (1 - v))),
     "a price that reverts": beside_a_factor(lambda x, v: -x, root, nothing),
     "a constant covariance with the root": beside_a_factor(nothing, root, lambda x, v: 1.0),

@@ -68,5 +68,6 @@ def draw_factors(
         ends = [row[k * lanes : (k + 1) * lanes] for k in range(count) for row in rows]
         return [*ends, *(own(Use.NORMALS, 0, Needs(normals, 0, 0)) if normals else ())]
 
-    one = lax.optimization_barrier(jnp.ones((), jnp.float64))
+    # Made from a lane, so that inside shard_map it varies as the lanes do.
+    one = lax.optimization_barrier(lax.full_like(active[0], 1, jnp.float64))
     return as_one_function(run)
