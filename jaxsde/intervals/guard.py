@@ -12,7 +12,7 @@ from jaxsde.intervals.box import Box
 from jaxsde.intervals.rules import outward
 from jaxsde.symbolic.algebra import Simplifier
 from jaxsde.symbolic.arrays import as_array
-from jaxsde.symbolic.evaluation import Schedule, bind
+from jaxsde.symbolic.evaluation import COMPILE_QUICKLY, Schedule, bind
 from jaxsde.symbolic.graph import Scalar, ancestors
 from jaxsde.symbolic.opaque import flatten
 from jaxsde.symbolic.precision import float64
@@ -21,7 +21,6 @@ from jaxsde.symbolic.traces import Trace
 from jaxsde.symbolic.tracing import Tracer, real_parts
 
 _CLOSE = 2.0**-30  # a relative difference that needs no excuse
-_QUICKLY: Any = {"xla_backend_optimization_level": 0}  # each runs once a call
 _MISMATCH = (
     "jaxsde misread {name}: at {point}, your function gives {theirs:.17g} and jaxsde's form of it "
     "gives {ours:.17g}, so no draws were made. If a value on the way is beyond 1e-150 or 1e150, "
@@ -120,7 +119,7 @@ class Guard:
             results = [function(part.trace, leaves, values, *point) for part, values in pairs]
             return jnp.concatenate([jnp.ravel(x).astype(jnp.float64) for x in results])
 
-        return jax.jit(joined, compiler_options=_QUICKLY)
+        return jax.jit(joined, compiler_options=COMPILE_QUICKLY)
 
     @functools.cached_property
     def _in_jax(self) -> Any:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxsde.symbolic import memory
 from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Node, Scalar, in_simple_terms
 
+COMPILE_QUICKLY: Any = {"xla_backend_optimization_level": 0}  # for what runs once a call
 _OPAQUE: dict[str, Callable[..., Any]] = {
     "call": lambda call, *numbers: call(*numbers),
     "item": operator.getitem,

@@ -48,10 +48,10 @@ def typed(numbers: Any, aval: Any) -> np.ndarray:
 
 
 class Interpreter:
-    def __init__(self, graph: Graph, may_amend: bool | None = None) -> None:
+    def __init__(self, graph: Graph, is_trial: bool = False) -> None:
         self.graph = graph
         self.has_custom_rule = False  # the user gave JAX a derivative, which is ignored here
-        self._may_amend = may_amend  # None: if the amendments suit this JAX
+        self._is_trial = is_trial  # its results will be checked against JAX
         self._nested: list[Any] = []  # the current equation, after those that enclose it
         self._has_refused = False
         self._products = 0
@@ -99,7 +99,7 @@ class Interpreter:
         if name in origins.CALLS:
             if (spline := cubic.as_operation(self.graph, equation, inputs)) is not None:
                 return [spline]
-            formula = recognition.smooth_formula(equation, inputs, _run_on) if varies else None
+            formula = recognition.smooth_formula(equation, inputs, _try_on) if varies else None
             return formula or self.run(origins.body_of(equation), inputs)
         if name == "call_hi_primitive":
             avals = [variable.aval for variable in equation.invars]
@@ -125,10 +125,8 @@ class Interpreter:
 
     def _amended(self, equation: Any, inputs: list[np.ndarray], result: Any) -> Any:
         amended = library.without_branches(equation, inputs, result)
-        if amended is result:
-            return result
-        may_amend = _amendments_hold() if self._may_amend is None else self._may_amend
-        return amended if may_amend else result
+        is_kept = amended is not result and (self._is_trial or _amendments_hold())
+        return amended if is_kept else result
 
     def _count_products(self, equation: Any, inputs: list[np.ndarray]) -> None:
         """Refuse a large network now, not after a minute's work on its bounds."""
@@ -142,9 +140,16 @@ class Interpreter:
         """Placeholders for the results. They are an error only if an output comes to need them."""
         self._has_refused = True
         message = refusals.message(template, self._nested, kind)
+        shapes = [variable.aval.shape for variable in equation.outvars]
+        if self._is_trial and shapes == list(
+            {x.shape for x in inputs} - {()}
+        ):  # taken as entrywise
+            return [each(functools.partial(self._placeholder, message), *inputs)]
         numbers = [x for array in inputs for x in array.flat]
-        node = Node(self.graph, "refusal", (message, *numbers), joint_mask(numbers), False)
-        return self._items(equation, node)
+        return self._items(equation, self._placeholder(message, *numbers))
+
+    def _placeholder(self, message: str, *numbers: Any) -> Node:
+        return Node(self.graph, "refusal", (message, *numbers), joint_mask(numbers), False)
 
     def refusal(self, arrays: Sequence[np.ndarray]) -> str | None:
         """The message of the earliest placeholder that the arrays depend on."""
@@ -180,19 +185,15 @@ class Interpreter:
 def _amendments_hold() -> bool:
     """Whether they keep the values of this JAX's functions, and each shift really cancels."""
     with float64(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        trace, found = Trace(lambda _, x: library.amended_functions(x), (), reals(3)), []
-        for may_amend in (False, True):
-            interpreter = Interpreter(Graph(), may_amend)
-            x = interpreter.graph.variables(3)
-            (values,) = interpreter.run(
-                trace.jaxpr, [x], map(interpreter.constant, trace.constants)
-            )
-            found.append(recognition.at_probes(values, x))
-    return np.allclose(found[0], found[1], rtol=1e-9, atol=1e-14, equal_nan=True)
+        trace = Trace(lambda _, x: library.amended_functions(x), (), reals(3))
+        interpreter = Interpreter(Graph(), is_trial=True)
+        inputs = [interpreter.graph.variables(3)]
+        outputs = interpreter.run(trace.jaxpr, inputs, map(interpreter.constant, trace.constants))
+        return recognition.agrees(trace.jaxpr, trace.constants, inputs, outputs)
 
 
-def _run_on(graph: Graph, body: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    return Interpreter(graph).run(body, inputs)
+def _try_on(graph: Graph, body: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    return Interpreter(graph, is_trial=True).run(body, inputs)
 
 
 def _by_rule(equation: Any, inputs: list[np.ndarray], varies: bool) -> Sequence[Any]:

@@ -71,3 +71,9 @@ def needed(jaxpr: Any) -> list[Any]:
             live.update(map(id, equation.invars))
             equations.append(equation)
     return equations[::-1]
+
+
+def equations_within(body: Any) -> list[Any]:
+    equations = getattr(body, "jaxpr", body).eqns
+    inner = filter(None, map(body_of, equations))
+    return [*equations, *(equation for part in inner for equation in equations_within(part))]

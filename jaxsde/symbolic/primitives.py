@@ -116,7 +116,11 @@ class _Assuming(Substitution):
         self.oldest = condition.serial
 
     def enters(self, value: Scalar) -> bool:
-        return bool(mask_of(value)) and value.serial >= self.oldest and value.operation != "item"
+        return (
+            bool(mask_of(value))
+            and value.serial >= self.oldest
+            and value.operation not in ("item", "refusal")
+        )
 
 
 def _choice(condition: Scalar, yes: Scalar, no: Scalar) -> Scalar:

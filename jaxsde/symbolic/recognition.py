@@ -5,6 +5,7 @@ JAX's private names only suggest that. If the checks here fail, the call's own b
 
 import functools
 import itertools
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,18 +14,18 @@ import numpy as np
 
 from jaxsde.symbolic import library
 from jaxsde.symbolic.arrays import as_array
-from jaxsde.symbolic.evaluation import Schedule
+from jaxsde.symbolic.evaluation import COMPILE_QUICKLY, Schedule, bind
 from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Graph, Scalar, ancestors
-from jaxsde.symbolic.origins import body_of, library_name
+from jaxsde.symbolic.origins import body_of, equations_within, library_name
+from jaxsde.symbolic.precision import float64
+from jaxsde.symbolic.primitives import kind_of
 from jaxsde.symbolic.traces import type_of
 
 # Interprets a jaxpr on arrays of a graph's scalars.
 Run = Callable[[Graph, Any, list[np.ndarray]], list[np.ndarray]]
 
-_PROBES = np.array([
-    [0.03, 0.41, 0.77, 0.98, 1.6, 4.3, 9.1, 27.0, -0.2, -0.9, -2.7, -11.0, -24.0],
-    [0.5, -0.6, 3.0, 0.01, -1.9, 4.4, -20.0, 2.2, -0.1, 7.0, -2.5, 0.3, -30.0],
-])  # fmt: skip
+_PROBES = np.array([0.03, 0.41, 0.77, 0.98, 1.6, 4.3, 9.1, 27.0, -0.2, -0.9, -2.7, -11.0, -24.0])
+_probed: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def smooth_formula(equation: Any, inputs: list[np.ndarray], run: Run) -> list[Any] | None:
@@ -72,6 +73,8 @@ def _by_entries(
     formula: Callable[..., Any], equation: Any, inputs: list[np.ndarray], run: Run
 ) -> list[Any] | None:
     """`vmap` may have paired the entries in any way, so the body is asked which ones meet."""
+    if any(kind_of(variable) != "f" for variable in (*equation.invars, *equation.outvars)):
+        return None
     graph = Graph()
     stand_ins = [graph.variables(x.size).reshape(x.shape) for x in inputs]
     sources = {
@@ -79,19 +82,22 @@ def _by_entries(
         for place, pair in enumerate(zip(stand_ins, inputs, strict=True))
         for variable, value in zip(pair[0].flat, pair[1].flat, strict=True)
     }
-    results = []
-    for which, output in enumerate(run(graph, body_of(equation), stand_ins)):
-        entries: list[Scalar] = []
-        for entry in output.flat:
-            read = sorted(filter(sources.get, ancestors([entry])), key=lambda x: sources[x][0])
-            if [sources[variable][0] for variable in read] != list(range(len(inputs))):
-                return None
-            # Batching treats all entries alike, so the first stands for them.
-            if not entries and not _agree(entry, _results(formula, read)[which], read):
-                return None
-            entries.append(_results(formula, [sources[x][1] for x in read])[which])
-        results.append(as_array(entries).reshape(output.shape))
-    return results
+    outputs, meetings = run(graph, body_of(equation), stand_ins), []
+    for entry in (entry for output in outputs for entry in output.flat):
+        read = sorted(filter(sources.get, ancestors([entry])), key=lambda x: sources[x][0])
+        if [sources[variable][0] for variable in read] != list(range(len(inputs))):
+            return None
+        meetings.append(read)
+
+    def results(value_of: Callable[[Scalar], Scalar]) -> list[np.ndarray]:
+        supply = (_results(formula, list(map(value_of, read))) for read in meetings)
+        entries = [[next(supply)[which] for _ in x.flat] for which, x in enumerate(outputs)]
+        return [as_array(x).reshape(like.shape) for x, like in zip(entries, outputs, strict=True)]
+
+    body, ours = body_of(equation), results(lambda variable: variable)
+    if not agrees(getattr(body, "jaxpr", body), getattr(body, "consts", ()), stand_ins, ours):
+        return None
+    return results(lambda variable: sources[variable][1])
 
 
 def _results(formula: Callable[..., Any], inputs: list[Scalar]) -> tuple[Scalar, ...]:
@@ -99,27 +105,41 @@ def _results(formula: Callable[..., Any], inputs: list[Scalar]) -> tuple[Scalar,
     return results if isinstance(results, tuple) else (results,)
 
 
-def at_probes(values: Any, variables: Any) -> np.ndarray:
-    """Values at a few points. Each shift is moved, which must make no difference."""
-    known = dict(zip(variables, [*_PROBES, _PROBES[0, ::-1]], strict=False))
+def agrees(jaxpr: Any, constants: Any, inputs: Any, outputs: Any) -> bool:
+    """Whether symbolic outputs have the values that JAX gives a jaxpr, at a few points.
+
+    Each shift is moved, which must make no difference. JAX's `log_ndtr` sets the tolerance.
+    """
+    ours = [entry for output in outputs for entry in output.flat]
+    if any(node.operation in ("refusal", "call") for node in ancestors(ours)):
+        return False
+    if jaxpr not in _probed:
+        _probed[jaxpr] = _at_probes(jaxpr, constants)
+    points, theirs = _probed[jaxpr]
+    known = bind([entry for x in inputs for entry in x.flat], points)
     operations = NUMPY_OPERATIONS | {"shift": lambda x: x + 0.75}
     with np.errstate(all="ignore"):
-        rows = Schedule(values, known).run(known, operations, lambda x: x)
-    return np.array(np.broadcast_arrays(*rows), np.float64)
+        rows = Schedule(ours, known).run(known, operations, lambda x: x)
+    actual = np.array([np.broadcast_to(row, len(_PROBES)) for row in rows], np.float64)
+    tolerance = max(1e-8, 1e3 * max(jax.numpy.finfo(x.aval.dtype).eps for x in jaxpr.outvars))
+    return np.allclose(actual.reshape(theirs.shape), theirs, tolerance, tolerance**1.75, True)
 
 
-def _agree(theirs: Scalar, ours: Scalar, variables: list[Scalar]) -> bool:
-    """Whether the name still means what it did. JAX's series for `log_ndtr` sets the tolerance."""
-    if any(node.operation in ("refusal", "call") for node in ancestors([theirs])):
-        return False
-    first, second = at_probes([theirs, ours], variables)
-    return np.allclose(first, second, rtol=1e-8, atol=1e-14, equal_nan=True)
+def _at_probes(jaxpr: Any, constants: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry of the inputs takes the probes in an order of its own. A row holds one entry."""
+    random, avals = np.random.default_rng(0), [variable.aval for variable in jaxpr.invars]
+    inputs = [
+        random.permuted(np.tile(_PROBES, (*aval.shape, 1)), axis=-1).astype(aval.dtype)
+        for aval in avals
+    ]
+    function = jax.vmap(functools.partial(jax.core.eval_jaxpr, jaxpr, constants), -1, -1)
+    with float64(), jax.core.eval_context():
+        outputs = jax.jit(function, compiler_options=COMPILE_QUICKLY)(*inputs)
 
+    def rows(arrays: Any) -> np.ndarray:
+        return np.concatenate([np.asarray(x, np.float64).reshape(-1, len(_PROBES)) for x in arrays])
 
-def _equations_within(body: Any) -> list[Any]:
-    equations = getattr(body, "jaxpr", body).eqns
-    inner = filter(None, map(body_of, equations))
-    return [*equations, *(equation for part in inner for equation in _equations_within(part))]
+    return rows(inputs), rows(outputs)
 
 
 def _is_trace_of(function: Callable[..., Any], equation: Any) -> bool:
@@ -133,5 +153,5 @@ def _is_trace_of(function: Callable[..., Any], equation: Any) -> bool:
     if any(step.primitive.name == "transpose" for step in fresh.jaxpr.eqns):
         return False
     name, text = library_name(equation), str(body_of(equation))
-    calls = _equations_within(fresh)
+    calls = equations_within(fresh)
     return any(library_name(call) == name and str(body_of(call)) == text for call in calls)

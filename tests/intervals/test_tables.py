@@ -1,5 +1,7 @@
 """Lookups, interpolations and splines: values, enclosures and smoothness, in every layout."""
 
+from fractions import Fraction
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,13 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from jaxsde.intervals import enclose
+from jaxsde.intervals.box import Box
 from jaxsde.runtime import program
 from jaxsde.splines import spline
+from jaxsde.symbolic.calculus import Calculus
 from jaxsde.symbolic.dependence import trace_vector_function
+from jaxsde.symbolic.evaluation import in_numpy
+from jaxsde.symbolic.fitting import fit
 from jaxsde.symbolic.pieces import has_table_kinks
 
 pytestmark = pytest.mark.usefixtures("as_a_user")
@@ -85,10 +91,38 @@ def test_a_splines_bounds_are_local_however_many_knots_a_box_holds():
     )
 
 
+def test_bounds_hold_the_exact_value_of_a_piece():
+    (knots,), heights = table(37)
+    points = np.random.default_rng(2).uniform(knots[0], knots[-1], 200)
+    (bounds,) = enclose(lambda x: spline(knots, heights)(x[0]), points[:, None], points[:, None])
+    pieces, cells = fit(np, 3, heights, knots), np.searchsorted(knots, points, side="right")
+    for x, cell, lower, upper in zip(points, cells, *bounds, strict=True):
+        u = Fraction(x) - Fraction(knots[cell - 1])
+        assert lower < sum(Fraction(c) * u**p for p, c in enumerate(pieces[cell])) < upper
+
+
+def test_each_derivative_is_smooth_across_a_knot_only_as_far_as_it_is():
+    """Smooth means continuous, and twice differentiable in the masked variables."""
+    for function, expected in [
+        (spline(KNOTS, HEIGHTS), [(True, True), (True, False), (True, False), (False, False)]),
+        (lambda x: jnp.interp(x, KNOTS, HEIGHTS), [(True, False), (False, False)]),
+    ]:
+        _, (x,), value = trace_vector_function((), function, 1)
+        box, tensors = Box([(x, -0.5, 0.5)]), Calculus().derivatives(value, [x], len(expected) - 1)
+        found = [
+            in_numpy([box.is_smooth(d.flat, mask) for mask in (0, x.mask)], {}) for d in tensors
+        ]
+        assert list(map(tuple, found)) == expected
+
+
 def test_a_splines_fourth_derivative_has_no_bound_across_a_knot():
     function = lambda x: spline([0, 1, 2, 3], [0, 1, 0, 2])(x[0])
     fourth = enclose(function, [[0.1], [0.9]], [[0.9], [1.1]], order=4)[4]
     assert fourth.upper.ravel().tolist() == [pytest.approx(0), np.inf]
+
+
+def diffrax():
+    return pytest.importorskip("diffrax")
 
 
 (KNOTS,), HEIGHTS = table(37)
@@ -108,6 +142,12 @@ LOOKUPS = {
     "interp": lambda x, k, h: jnp.interp(x, k, h),
     "columns": lambda x, k, h: jax.vmap(jnp.interp, (None, None, 1))(x, k[:11], h[0] * GRID),
     "rows each": lambda x, k, h: jax.vmap(jnp.interp)(x, jnp.stack([k, 2 * k]), jnp.stack([h, k])),
+    "diffrax linear": lambda x, k, h: diffrax().LinearInterpolation(k, h).evaluate(x[0]),
+    "diffrax cubic": lambda x, k, h: (
+        diffrax()
+        .CubicInterpolation(k, diffrax().backward_hermite_coefficients(k, h))
+        .evaluate(x[0])
+    ),
     "periodic": lambda x, k, h: jnp.interp(x[0], k, h, period=2.5),
     "remainder": lambda x, k, h: jnp.floor(9 * x[0]) % 7 + jnp.fmod(jnp.floor(9 * x[0]), -2.5),
 }

@@ -54,3 +54,11 @@ def test_a_safe_root_is_a_root():
 
     _, inputs, outputs = trace_vector_function((), safe, 2)
     assert outputs[()].inputs[1] is inputs[0] ** 0.5
+
+
+def test_a_branch_knows_a_negated_condition():
+    def guarded(x):
+        is_off = ~(x > 0)
+        return jnp.where(is_off, 3 * jnp.where(is_off, 1.0, x), jnp.where(is_off, 1.0, x) ** 2)
+
+    assert "square" in operations_of_a_true_graph(guarded)

@@ -122,3 +122,10 @@ def test_matrix_helpers_match_numpy():
         (arrays.contract("ij,kj->kij", symbols, symbols), matrix[None] * matrix[:, None]),
     ]:
         np.testing.assert_allclose(in_numpy(np.ravel(ours), known), np.ravel(theirs))
+
+
+def test_simplifying_does_not_move_a_tie():
+    t = Graph().variable()
+    weeks = arrays.floor(arrays.floor(t) / 49)  # 49 * (1 / 49) is below 1
+    assert in_numpy([Simplifier()(weeks + t)], {t: 49.5}) == [50.5]
+    assert in_numpy(Box([(t, t, t + 0.25)])(weeks), {t: 49.5}) == [1, 1]

@@ -35,6 +35,7 @@ MAKERS = {
     "scan": lambda c: lambda x: lax.scan(lambda y, z: (c * y + z, y), 0.0, x),
     "option": lambda c: lambda x: x ** int(c),
     "wiring": lambda c: lambda x: lax.sub(*[x, jnp.sin(x)][:: 1 if c == 2 else -1]),
+    "results": lambda c: lambda x: [jnp.sin(x), jnp.cos(x)][:: 1 if c == 2 else -1],
     "custom rule": ruled,
     "library": lambda c: lambda x: jax.nn.softplus(c * jax.nn.relu(x)).at[0].add(1.0),
     "key": lambda c: (lambda key: lambda x: jax.random.normal(key) * x)(jax.random.key(int(c))),
@@ -117,4 +118,4 @@ def test_each_side_sees_an_array_in_its_own_precision(wrap):
     theirs(jnp.ones(2))
     (value,) = enclose(function, [1.0, 1.0], [1.0, 1.0])
     assert value.lower[0] > 1 + 2.0**-31
-    assert jnp.sin(array).dtype == theirs(jnp.ones(2)).dtype == np.float32
+    assert jax.jit(lambda: jnp.sin(array))().dtype == theirs(jnp.ones(2)).dtype == np.float32
