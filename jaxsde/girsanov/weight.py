@@ -138,7 +138,13 @@ def _add(
     return seen.totals()
 
 
-_BROWNIAN = jax.tree_util.Partial(lambda y, x, *_: y + x)
+@kernel()
+def _wander(carry: jax.Array, block: Block, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`march` with no drift: sums need no sequential loop. The carry is where each row has got."""
+    seen = Tally(Totals({"place": carry[:-1].T}, {}), block)
+    after = seen.running("place", x)
+    nodes = jnp.concatenate([after[:, :1] - x[:, :1], after], 1)
+    return carry.at[:-1].set(seen.totals().sums["place"].T), nodes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,8 +186,9 @@ class Weight:
 
     def _blocks(self, group: Paths) -> Iterator[tuple[Any, ...]]:
         """Each block, its increments, its nodes, and its cells' terms and directions."""
+        advance = functools.partial(march, self.model.step) if self.drifted else _wander
         carry = starting(self.starts[group.labels])
         for index, (block, x) in enumerate(group.blocks()):
-            carry, nodes = march(self.model.step if self.drifted else _BROWNIAN, carry, block, x)
+            carry, nodes = advance(carry, block, x)
             terms, w = along(self.model.terms, block, x, nodes, ((), (len(x),)))
             yield block, x, nodes, terms, group.note("w", index, w)

@@ -28,6 +28,8 @@ def kernel(*static: int) -> Callable[[Callable[..., Any]], Any]:
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
+            if not (jax.debug_nans.value or jax.debug_infs.value):
+                return jitted()(*arguments)
             with jax.debug_nans(False), jax.debug_infs(False):  # here they mean "no bound"
                 return jitted()(*arguments)
 

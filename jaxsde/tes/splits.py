@@ -24,23 +24,26 @@ _DIVISORS = 2 * np.sqrt(2.0 ** np.arange(DEEPEST_LEVEL))
 
 
 @kernel()
-def open_group(table: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each level's keys `(2, levels, ROWS)`, and the cursor (level, rows, tiles done).
-
-    The table has the paths' addresses, then their candidates, then the cursor.
-    """
-    candidates = table[WORDS:-1]
+def open_group(table: jax.Array) -> jax.Array:
+    """Each level's keys `(2, levels, ROWS)`, from the paths' addresses and their candidates."""
+    candidates = table[WORDS:]
     keys = jnp.broadcast_to(keys_of(table[:WORDS])[:, None], (2, *candidates.shape))
     words = jnp.stack([lax.broadcasted_iota(int, candidates.shape, 0), candidates])
-    return lax.scan(lambda key, word: (fold_in(key, word), None), keys, words)[0], table[-1, :3]
+    return lax.scan(lambda key, word: (fold_in(key, word), None), keys, words)[0]
+
+
+@functools.lru_cache(2**11)
+def block_at(level: int, first: int, used: int, tiles: int, device: Any) -> Block:
+    """The block whose first tile is `first`. Most recur, so each device keeps its own."""
+    return _block(jax.device_put(np.array([level, first, used])), tiles)
 
 
 @kernel(1)
-def next_block(cursor: jax.Array, tiles: int) -> tuple[Block, jax.Array]:
-    level, rows, done = cursor
-    tile, shift = done + jnp.arange(tiles), level - TILE_LEVEL
-    row = jnp.where(tile >> shift < rows, tile >> shift, ROWS)
-    return Block(level, row, tile & ((1 << shift) - 1), jnp.ones(())), cursor.at[2].add(tiles)
+def _block(numbers: jax.Array, tiles: int) -> Block:
+    level, first, used = numbers
+    tile, shift = first + jnp.arange(tiles), level - TILE_LEVEL
+    row = jnp.where(tile < first + used, tile >> shift, ROWS)
+    return Block(level, row, tile & ((1 << shift) - 1), jnp.ones(()))
 
 
 @functools.cache

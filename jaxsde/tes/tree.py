@@ -17,7 +17,7 @@ import numpy as np
 from jaxsde.tes import splits
 from jaxsde.tes.blocks import ROWS, TILE, TILE_LEVEL, TILES, Block
 from jaxsde.tes.splits import ROOT
-from jaxsde.tes.streams import words_of
+from jaxsde.tes.streams import WORDS, words_of
 
 MOST_NOTED = 2**22  # increments in one level of a group
 
@@ -48,10 +48,9 @@ class Paths:
 
     def places(self, tiles: int = TILES) -> Iterator[Block]:
         """The blocks of this level, row after row in time order."""
-        cursor = self._opened[1]
-        for _ in range(0, len(self) << (self.level - TILE_LEVEL), tiles):
-            block, cursor = splits.next_block(cursor, tiles)
-            yield block
+        total, device = len(self) << (self.level - TILE_LEVEL), jax.default_device.value
+        for first in range(0, total, tiles):
+            yield splits.block_at(self.level, first, min(tiles, total - first), tiles, device)
 
     def blocks(self, tiles: int = TILES) -> Iterator[tuple[Block, jax.Array]]:
         """Each block, and its increments `(noises, TILE, tiles)`."""
@@ -108,16 +107,19 @@ class Paths:
 
     def _normals(self, block: Block, finer: bool) -> jax.Array:
         slots = splits.slots_for(finer)
-        normals = splits.draw_normals(self._opened[0], block, slots, self.noises)
+        normals = splits.draw_normals(self._keys, block, slots, self.noises)
         if self._offsets is None:
             return normals
         return splits.with_breakers(normals, block, slots, self._offsets, self.breakers)
 
     @functools.cached_property
-    def _opened(self) -> tuple[jax.Array, jax.Array]:
-        table = np.zeros((ROOT + 2, ROWS), np.int64)
-        table[:-1, : len(self)], table[-1, :2] = self.candidates.T, (self.level, len(self))
-        return splits.open_group(jax.device_put(np.vstack([words_of(self.addresses, ROWS), table])))
+    def _keys(self) -> jax.Array:
+        table = np.zeros((WORDS + ROOT + 1, ROWS), np.int64)
+        table[:WORDS], table[WORDS:, : len(self)] = (
+            words_of(self.addresses, ROWS),
+            self.candidates.T,
+        )
+        return splits.open_group(jax.device_put(table))
 
     @functools.cached_property
     def _offsets(self) -> jax.Array | None:

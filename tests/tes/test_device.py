@@ -91,14 +91,14 @@ def test_devices_share_the_work_and_change_no_draw():
 if __name__ == "__main__":
     from jaxsde.tes import splits
 
-    used, next_block = set(), splits.next_block
+    used, from_root = set(), splits.from_root
 
-    def watched(cursor, tiles):
-        block, cursor = next_block(cursor, tiles)
-        used.update(block.row.devices())
-        return block, cursor
+    def watched(block, normals):
+        x = from_root(block, normals)
+        used.update(x.devices())
+        return x
 
-    splits.next_block = watched
+    splits.from_root = watched
     for call in CALLS.values():
         alone = call()
         used.clear()

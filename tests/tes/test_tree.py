@@ -30,7 +30,7 @@ def test_keys_come_from_fold_in_along_the_address():
     paths = plant(address, 2)
     paths.candidates[0, 9] = 64
     expected = jax.random.key_data(jax.random.fold_in(jax.random.fold_in(key, 9), 64))
-    np.testing.assert_array_equal(np.asarray(paths._opened[0])[:, 9, 0], expected)
+    np.testing.assert_array_equal(np.asarray(paths._keys)[:, 9, 0], expected)
 
 
 def test_uniforms_depend_on_the_address_alone():
