@@ -1,19 +1,27 @@
-"""Refuse a gradient through draws."""
+"""Refuse a gradient that would be wrong."""
 
+import functools
 from typing import Any
 
 import jax
 
+_THROUGH_DRAWS = (
+    "jaxsde cannot differentiate through its draws: most come from rejection sampling, so a "
+    "pathwise gradient would be wrong. jaxsde.expectation has unbiased gradients of the mean of a "
+    "payoff. To hold the draws fixed, wrap x0, ts and args in jax.lax.stop_gradient."
+)
 
-@jax.custom_jvp
-def not_differentiable(value: jax.Array) -> jax.Array:
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refusing(message: str, value: Any, watched: Any) -> Any:
+    """The value. Differentiating in it, or in `watched`, raises a TypeError."""
     return value
 
 
-@not_differentiable.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "jaxsde cannot differentiate through its draws: most come from rejection sampling, so a "
-        "pathwise gradient would be wrong. Differentiate a function of the finished draws, use "
-        "a likelihood-ratio estimator, or wrap x0, ts and args in jax.lax.stop_gradient."
-    )
+@refusing.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(message)
+
+
+def not_differentiable(value: jax.Array) -> jax.Array:
+    return refusing(_THROUGH_DRAWS, value, ())

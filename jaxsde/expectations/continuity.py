@@ -1,0 +1,127 @@
+"""Prove that a payoff has no jump in its moving inputs. What cannot be proved counts as one."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxsde.symbolic import Trace, float64, origins, reused
+from jaxsde.symbolic.algebra import Simplifier
+from jaxsde.symbolic.graph import (
+    FLAT,
+    Node,
+    Scalar,
+    Substitution,
+    ancestors,
+    apply,
+    is_operation,
+    is_zero,
+    mask_of,
+)
+from jaxsde.symbolic.traces import type_of
+from jaxsde.symbolic.tracing import Tracer
+
+_STEPPED = frozenset((
+    *("floor", "ceil", "round", "sign", "rem", "atan2", "nextafter", "reduce_precision"),
+    *("stop_gradient", "pure_callback", "io_callback"),
+))  # fmt: skip
+
+
+@reused
+def find_jump(trace: Trace, is_moving: tuple[bool, ...]) -> str | None:
+    """Why the trace may jump. `is_moving` has a flag for each captured value, then its input."""
+    suspect = next(_suspects(trace.jaxpr), None)
+    names = {equation.primitive.name for equation in equations(trace.jaxpr)}
+    if suspect is None and not ("div" in names and names & {"abs", "max", "min"}):
+        return None
+    try:
+        outputs = _as_graph(trace, is_moving)
+    except (NotImplementedError, ValueError):  # it has an operation without a rule, or is huge
+        return suspect and f"it may jump at the JAX primitive '{suspect}'"
+    nodes = [node for node in ancestors(outputs) if node.mask]
+    return next(filter(None, (_jump_at(node, nodes, outputs) for node in nodes)), None)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those that reach an output, at any depth."""
+    for equation in origins.needed(jaxpr):
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _suspects(jaxpr: Any) -> Iterator[str]:
+    """The primitives that round, or that make a decision from a real number."""
+
+    def is_real(atom: Any) -> bool:
+        return jnp.issubdtype(getattr(atom.aval, "dtype", np.int32), jnp.inexact)
+
+    for equation in equations(jaxpr):
+        decides = any(map(is_real, equation.invars)) and not all(map(is_real, equation.outvars))
+        is_plain = not any(True for _ in core.jaxprs_in_params(equation.params))
+        if equation.primitive.name in _STEPPED or (decides and is_plain):
+            yield equation.primitive.name
+
+
+def _as_graph(trace: Trace, is_moving: tuple[bool, ...]) -> list[Scalar]:
+    """The outputs, with a variable for each moving number and a parameter for each other."""
+    types = [*trace.captured_types, type_of(trace.jaxpr.invars[-1].aval)]
+    pairs = list(zip(types, is_moving, strict=True))
+
+    def replay(fixed: list[Any], *moving: Any) -> Any:
+        supplies = iter(fixed), iter(moving)
+        *captured, draw = (next(supplies[flag]) for flag in is_moving)
+        return jax.tree.leaves(trace.evaluate([], captured, draw))
+
+    # A library function is recognised only in the precision that it was traced in.
+    with float64(), jax.enable_x64(types[-1].dtype == np.float64):
+        moving = [kind for kind, flag in pairs if flag]
+        again = Trace(replay, [kind for kind, flag in pairs if not flag], *moving)
+        tracer = Tracer.of(again)
+        inputs = [tracer.graph.variables(kind.size).reshape(kind.shape) for kind in moving]
+        return [value for array in tracer(again, *inputs) for value in array.flat]
+
+
+def _jump_at(node: Node, nodes: list[Node], outputs: list[Scalar]) -> str | None:
+    if node.operation in ("lt", "le", "eq"):
+        users = [other for other in nodes if any(x is node for x in other.inputs)]
+        is_local = all(user.operation == "select" for user in users)
+        if not (is_local and _sides_meet(node, users)) and not _sides_meet(node, outputs):
+            return "it jumps, or may jump, where a comparison turns"
+    elif node.operation in FLAT and not node.is_logical:
+        return "it rounds, or takes a sign or an index"
+    elif node.operation == "atan2":
+        return "an angle jumps where it wraps round"
+    elif node.operation == "div" and _is_a_sign(*node.inputs):
+        return "it divides a number by its own size, which is a step"
+    return None
+
+
+def _sides_meet(comparison: Any, values: list[Any]) -> bool:
+    """Whether, where its two sides are equal, the values are the same whichever way it goes."""
+    if any(not mask_of(x) and x in (math.inf, -math.inf) for x in comparison.inputs):
+        return True  # a test for NaN or infinity
+    # The younger side cannot occur inside the older one, so it is the one to replace.
+    young, other = sorted(comparison.inputs, key=lambda x: -x.serial if mask_of(x) else 1)
+    ties = [[(young, other)]]
+    if young.operation == "abs":
+        ties = [[(young, other), (young.inputs[0], side)] for side in (other, -other)]
+    for tie in ties:
+        yes, no = (Substitution([*tie, (comparison, flag)]) for flag in (True, False))
+        if not all(is_zero(Simplifier()(apply("sub", yes(x), no(x)))) for x in values):
+            return False
+    return True
+
+
+def _is_a_sign(*quotient: Scalar) -> bool:
+    """As u / |u| and max(u, 0) / u are."""
+    return any(
+        is_operation(bent, "abs", "max", "min")
+        and any(x is plain for x in bent.inputs)
+        and all(x is plain or is_zero(x) for x in bent.inputs)
+        for bent, plain in (quotient, quotient[::-1])
+    )

@@ -1,0 +1,108 @@
+"""Places where a draw's derivative would be biased, or have infinite variance."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsde.intervals.box import Box
+from jaxsde.status import Status
+from jaxsde.symbolic.arrays import every, negation, where
+from jaxsde.symbolic.graph import FLAT, Scalar, Substitution, ancestors, apply, joint_mask
+from jaxsde.walk.course import Course
+from jaxsde.walk.gradients.chain import Chain
+from jaxsde.walk.gradients.constants import Constants
+from jaxsde.walk.state import time_scale
+from jaxsde.walk.steps import Taken
+from jaxsde.walk.structure.absorption import find_traps
+from jaxsde.walk.structure.levels import find_levels
+
+LEAST_FELLER = 1.25
+_MET = 2.0**-20  # of the time scale, or of the start's distance: nearer than this is there
+
+_MOVING_BREAK = (
+    "jaxsde has no gradient in the time at which a coefficient jumps. Hold that number with "
+    "jax.lax.stop_gradient, or make the change continuous, as with jnp.clip or jax.nn.sigmoid."
+)
+
+Cases = Iterator[tuple[Scalar, Status]]
+
+
+class Hazards:
+    """Gives each point and each step a `Status`, which is 0 if the estimator holds there."""
+
+    def __init__(self, course: Course, constants: Constants) -> None:
+        self.course, self.model, self.constants = course, course.model, constants
+        self._refuse_moving_breaks()
+        # A leap is exact at a level, and has no weight.
+        self.levels = [*self._feller_ratios(), *self._traps()] if course.ball else []
+
+    def _refuse_moving_breaks(self) -> None:
+        model, chain = self.model, Chain(self.constants, {})
+        for node in ancestors(self.course.functions):
+            is_break = node.mask == model.time.mask and node.operation in FLAT - {"lookup"}
+            if is_break and any(chain(node.inputs)):
+                raise TypeError(_MOVING_BREAK)
+
+    def _feller_ratios(self) -> Cases:
+        coordinates = self.model.coordinates
+        for level in find_levels(coordinates.reduced):
+            there = Substitution([(level.distance, 0.0)])
+            inflow, strength = there(level.drift), there(level.strength)
+            # The margin keeps a ratio of exactly 1.25 on this side, in float32 too.
+            is_low = 2 * inflow <= LEAST_FELLER * (1 + 2.0**-20) * strength
+            parts = [apply("eq", level.power, 0.5), inflow > 2.0**-40 * strength, is_low]
+            yield coordinates.flatten(every(parts)), Status.GRADIENT_VARIANCE
+
+    def _traps(self) -> Cases:
+        coordinates = self.model.coordinates
+        for trap in find_traps(coordinates):
+            distance = abs(coordinates.reduced.position[trap.coordinate] - trap.value)
+            is_near = coordinates.flatten(distance) <= _MET * coordinates.hold(distance)
+            yield trap.is_absorbing & is_near, Status.GRADIENT_ABSORBED
+
+    def at_start(self, position: np.ndarray) -> Scalar:
+        """A chart covers one side of zero, so it cannot follow a start that moves off zero."""
+        coordinates, status = (
+            self.model.coordinates,
+            self._at(self.model.settings.start_time, position),
+        )
+        for u, power in zip(coordinates.reduced.position, coordinates.powers, strict=True):
+            if power and self.constants(start := coordinates.hold(u)):
+                status = where(apply("eq", start, 0.0), float(Status.GRADIENT_UNDEFINED), status)
+        return status
+
+    def _at(self, time: Scalar, position: np.ndarray) -> Scalar:
+        status: Scalar = 0.0
+        for condition, cause in self.levels:
+            status = where(self.model.at(time, position, condition), float(cause), status)
+        return status
+
+    def after(self, step: Taken) -> Scalar:
+        is_clear: Scalar = True
+        if step.kind == "ball":
+            is_clear = self._is_unkinked(step.box)
+        elif step.kind == "sliver":
+            is_clear = self._crosses_time_alone(step)
+        time = step.here.time + step.here.pace * step.s
+        return where(is_clear, self._at(time, step.target), float(Status.GRADIENT_KINK))
+
+    def allows(self, box: Box) -> Scalar:
+        """Balls keep off a kink for as long as they can, so only a path that meets it fails."""
+        start, end = box(self.model.time)
+        return self._is_unkinked(box) | (end - start <= _MET * time_scale(self.model.settings))
+
+    def _is_unkinked(self, box: Box) -> Scalar:
+        """Whether the drift's divergence, which is in the weight, is continuous on the box."""
+        pairs = zip(self.model.drift, self.model.position, strict=True)
+        return every([box.is_smooth([drift], y.mask) for drift, y in pairs])
+
+    def _crosses_time_alone(self, step: Taken) -> Scalar:
+        """Whether a sliver steps over a fixed time, and no place in the state space."""
+        model, here = self.model, step.here
+        space = Box((y, *step.box(y)) for y in model.position)
+        is_plain = space.is_smooth(self.course.functions, model.space)
+        has_layers = not (np.diag(model.covariance) != 0).all()
+        if has_layers or joint_mask(model.covariance.flat) & model.space:
+            times = Box([(model.time, *step.box(model.time))])
+            is_plain = is_plain & negation(times.is_smooth(self.course.functions))
+        return model.at(here.time, here.position, is_plain)
