@@ -15,7 +15,7 @@ from jaxsde.runtime.pool import Pool
 
 POLL_SECONDS = 0.1
 SPREAD, SHARED = PartitionSpec("devices"), PartitionSpec()
-_WANTED = {
+_WANTED: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # XLA's default leaves half of AVX-512 idle
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in two thirds of the time
 }
@@ -73,5 +73,5 @@ def on_each_device(
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=SPREAD, check_vma=False)
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     jitted = jax.jit(mapped, in_shardings=shardings, out_shardings=shardings[1], donate_argnums=1)
-    with jax.set_mesh(mesh):  # in place of any mesh of the user's
+    with jax.core.eval_context(), jax.set_mesh(mesh):  # in place of the user's trace and mesh
         return jitted.lower(inputs, pools, *more)

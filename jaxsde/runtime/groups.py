@@ -21,7 +21,7 @@ from jaxsde.symbolic.tables import is_table
 _AT_ONCE = 1024  # groups tabulated together, which bounds the memory for intermediate values
 
 
-def _variable_for(node: Node) -> Node:
+def _variable_for(node: Node) -> Scalar:
     # Programs ask only whether a mask is zero. Bits of their own would take quadratic memory.
     return Node(node.graph, "variable", (), 1, node.non_negative)
 
@@ -103,7 +103,7 @@ class Grouped:
 
             def alone(group: jax.Array, *lane: Any) -> Any:
                 pairs = zip(leaves, self._is_own_extra, strict=True)
-                mine = structure.unflatten([x[group] if flag else x for x, flag in pairs])
+                mine = jax.tree.unflatten(structure, [x[group] if flag else x for x, flag in pairs])
                 answers = run(*jax.tree.map(lambda x: x[None], lane), mine)
                 return [jnp.reshape(answer, ()) for answer in answers]
 
@@ -171,7 +171,8 @@ def in_chunks(function: Callable[[jax.Array], jax.Array], count: int, most: int)
 
 def _first(extra: Any, flags: Sequence[bool]) -> Any:
     leaves, structure = jax.tree.flatten(extra)
-    return structure.unflatten([x[0] if flag else x for x, flag in zip(leaves, flags, strict=True)])
+    pairs = zip(leaves, flags, strict=True)
+    return jax.tree.unflatten(structure, [x[0] if flag else x for x, flag in pairs])
 
 
 def _reads_own(

@@ -58,8 +58,8 @@ class Task(NamedTuple):
     @property
     def is_own(self) -> Arrays:
         """For each array, whether it has an axis for the groups."""
-        structure = jax.tree.structure(self.extra)
-        extra = structure.unflatten(self.own_extra or [False] * structure.num_leaves)
+        leaves, structure = jax.tree.flatten(self.extra)
+        extra = jax.tree.unflatten(structure, self.own_extra or [False] * len(leaves))
         numbers = [part.ndim > 1 for part in self.numbers]
         return Arrays(
             numbers, self.key.ndim > 1, self.stages.ndim > 2, np.ndim(self.first) > 0, extra

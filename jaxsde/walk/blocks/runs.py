@@ -81,7 +81,7 @@ class FamilyRun:
 
 def _disputed(plan: Plan, shared: np.ndarray, table: np.ndarray) -> list[int]:
     """Columns of the blocks' own numbers that make some fact of the plan false for some block."""
-    parameters, disputed = plan.model.stated.parameters, set()
+    parameters, disputed = plan.model.stated.parameters, set[int]()
     columns = {node: i for i, node in enumerate(parameters[len(shared) :][: table.shape[1]])}
     differs = np.any(table != table[:1], axis=0) & ~np.isnan(table).all(axis=0)
     for condition, answer in plan.model.stated.facts.answers.items():

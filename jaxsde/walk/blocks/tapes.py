@@ -16,6 +16,7 @@ from jaxsde.walk.blocks.partition import Block, WholeModel
 # Expressions that read no coordinate are written out for each block only up to these sizes.
 _LONGEST_OF_PARAMETERS, _LONGEST_OF_TIME = 16, 200
 _MANY = -1
+_OPAQUE = ("parameter", "call", "item")
 
 
 class Leaf(NamedTuple):
@@ -68,7 +69,8 @@ class Recorder:
             nodes = ancestors([*nodes, *hidden])
         self._slots: set[Node] = set()
         self._common: set[Node] = set()  # too long to repeat, so one value for all who read it
-        readers, sizes = _readers(nodes, blocks), {}
+        readers = _readers(nodes, blocks)
+        sizes: dict[Node, int] = {}
         for node in (node for node in nodes if not node.mask & whole.space):
             size = 1 + sum(sizes.get(x, 1) for x in node.inputs if is_node(x))
             if tables.is_table(node):
@@ -136,9 +138,6 @@ class Recorder:
             visit(value)
             results.append(read(value, is_zero(value)))
         return Tape(tuple(instructions), tuple(results)), slots
-
-
-_OPAQUE = ("parameter", "call", "item")
 
 
 def _readers(nodes: Sequence[Node], blocks: Sequence[Block]) -> dict[Node, int]:
