@@ -44,7 +44,18 @@ def test_nested_batches_of_every_input_with_interludes(wrap, x64):
         chex.assert_trees_all_close(toy(log=7).split(np.asarray(whole[i, j])), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_batch_of_fixed_numbers_runs_under_a_gradient(x64):
+    def total(start):
+        return running.in_trace(task(toy(), (0, 0, start), (2,), 1))[0, 0, 3]
+
+    gradient = jax.grad(lambda scale: scale * jax.vmap(total)(jnp.arange(2.0)).sum())(1.0)
+    expected = sum(by_hand((0, 0, start), (2,), [0])[0][0, 0, 3] for start in range(2))
+    np.testing.assert_allclose(gradient, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)], ids=["plain", "jit"]
+)
 def test_a_batch_makes_the_draws_of_a_loop_in_one_pool(wrap, monkeypatch):
     def draw(key, x0, t1, first, rate):
         return jaxsde.sample(key, jaxsde.SDE(bent, unit, rate), x0, t1, first=first)
@@ -64,6 +75,7 @@ def test_a_batch_makes_the_draws_of_a_loop_in_one_pool(wrap, monkeypatch):
     chex.assert_trees_all_close(jax.tree.map(lambda x: x[::15], draws), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_member_with_bad_times_fails_alone():
     def draw(ts):
         return jaxsde.sample(KEY, jaxsde.SDE(bent, unit, 1.0), 0.5, ts, num_samples=2)

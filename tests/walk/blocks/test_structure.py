@@ -7,9 +7,11 @@ import pytest
 
 import jaxsde
 from jaxsde import SDE, spline
+from jaxsde.method import Request
 from jaxsde.sde import normal_form
 from jaxsde.symbolic.evaluation import in_numpy
 from jaxsde.symbolic.graph import Graph
+from jaxsde.walk.blocks import runs_apart
 from jaxsde.walk.blocks.split import find_split
 from jaxsde.walk.goals import Goal
 from jaxsde.walk.plan import Options
@@ -119,6 +121,20 @@ def test_the_graph_and_its_masks_grow_linearly():
     assert large.tracer.graph.size < 11 * small.tracer.graph.size
     assert large.drift[-1].mask == small.drift[-1].mask
     assert large.noise.shape == (1000,)
+
+
+def test_a_plan_assumes_nothing_that_holds_for_the_first_block_alone():
+    def walked_coordinates(loadings):
+        def noise(t, x, loadings):
+            return np.kron(np.eye(3), np.ones((2, 2))) * jnp.tile(loadings, (1, 3))
+
+        sde = SDE(lambda t, x, args: jnp.sin(t), noise, loadings)
+        request = Request(KEY, normal_form(sde, (6,)), np.ones(6), 0.0, np.ones(1), 0, 1, True, int)
+        (run,) = runs_apart(jaxsde.Walk(shortcuts=False), request)
+        return run.run.plan.model.dimension
+
+    assert walked_coordinates(np.ones((6, 2))) == 1  # each pair's difference is conserved
+    assert walked_coordinates(np.vstack([np.ones((4, 2)), np.eye(2)])) == 2
 
 
 def test_only_a_pair_of_equals_with_additive_noise_stays_whole():
