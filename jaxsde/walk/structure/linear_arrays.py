@@ -134,6 +134,8 @@ class _Reading:
             return OTHER
         if (name in _PRODUCTS and len(varying) > 1) or options.get("y", 1) != 1:
             return OTHER
+        if name == "scatter" and options["update_jaxpr"] is not None:  # x.at[i].apply(f)
+            return OTHER
         if name == "mul" and any(map(_is_literal_zero, equation.invars)):
             return CONSTANT
         return _reads(equation, kinds)
