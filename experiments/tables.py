@@ -69,7 +69,7 @@ def measure(sde: jaxsde.SDE, seconds: float) -> list[float]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     report = Report("tables", __doc__)
-    counts, seconds = ((10, 1000), 0.1) if report.quick else ((10, 100, 1000), 1.0)
+    counts, seconds = ((10, 1000), 0.1) if report.quick else ((10, 100, 1000), 0.5)
     models = dict(list(MODELS.items())[:1]) if report.quick else MODELS
     rows = [[name, n, *measure(make(n), seconds)] for name, make in models.items() for n in counts]
     report.text(

@@ -160,3 +160,15 @@ def test_variables_without_sides_are_points():
     assert box(rate) == (rate, rate)
     assert box.is_smooth([x / rate]) is True
     assert Calculus(fixed=regime.mask).simplify(rate * x + regime * x) is x * (rate + regime)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jax.lax.cond(x[0] > 0, lambda: -x, lambda: -2 * x),
+        lambda x: jax.lax.switch((x[0] > 0).astype(int), [lambda: -2 * x, lambda: -x]),
+        jax.vmap(lambda y: jax.lax.cond(y > 0, lambda: -y, lambda: -2 * y)),
+    ],
+)
+def test_a_cond_whose_branches_meet_is_a_kink(function):
+    np.testing.assert_allclose(np.ravel(enclose(function, [-1.0], [1.0], order=1)[1]), [-2, -1])

@@ -193,7 +193,7 @@ def layout(count):
     return program.Program(tracer.parameters, inputs, outputs), tracer.numbers((knots, heights))
 
 
-@pytest.mark.parametrize("most_compiled", [10**6, 0])
+@pytest.mark.parametrize("most_compiled", [pytest.param(10**6, marks=pytest.mark.slow), 0])
 def test_compiled_and_interpreted_tables_match_jax(monkeypatch, most_compiled):
     monkeypatch.setattr(program, "MOST_COMPILED", most_compiled)
     made, numbers = layout(37)

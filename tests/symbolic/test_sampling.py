@@ -70,6 +70,7 @@ def test_our_float64_copy_of_an_array_is_not_the_users(wrap):
     assert jnp.sin(matrix).dtype == drift(0.0, jnp.ones(2), None).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_an_interpolation_that_the_user_has_jitted():
     knots, values = np.linspace(0, 1, 9), np.cos(np.arange(9.0))
     drift = lambda t, x, args: jnp.interp(t, knots, values) - x
@@ -105,7 +106,8 @@ def test_a_mapped_library_function_keeps_its_batching():
     np.testing.assert_allclose(values.mean(axis=0), [1.57, 22.22], atol=0.02)
 
 
-@pytest.mark.parametrize("in_args", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("in_args", [False, True])
 def test_a_high_power_of_a_ratio_keeps_its_scale(in_args):
     size = 3.4e-10
 
@@ -117,6 +119,7 @@ def test_a_high_power_of_a_ratio_keeps_its_scale(in_args):
     assert_mean(values / size, 1.003, 0.98)
 
 
+@pytest.mark.slow
 def test_a_cond_is_a_where():
     branching = lambda t, x, args: lax.cond(x > 0, lambda: -x, lambda: -2 * x)
     selecting = lambda t, x, args: jnp.where(x > 0, -x, -2 * x)
@@ -131,6 +134,7 @@ def test_a_square_wave_with_its_breaks_listed(shortcuts):
     assert_mean(values, [0, 1, 1, 2], [1, 2, 2, 3])
 
 
+@pytest.mark.slow
 def test_a_searched_table_runs_in_silence():
     knots, table = np.linspace(0.1, 0.9, 9), jnp.arange(10.0) ** 2
     values = ends(lambda t, x, args: table[jnp.searchsorted(knots, t)], ts=[*knots, 1.0])

@@ -14,7 +14,9 @@ from tests.api.common import KEY, assert_mean
 from tests.intervals.test_tables import boxes, by_scipy, natural, table
 
 
-@pytest.mark.parametrize("counts", [(2,), (3,), (25,), (4, 7)])
+@pytest.mark.parametrize(
+    "counts", [(2,), (3,), (25,), pytest.param((4, 7), marks=pytest.mark.slow)]
+)
 def test_values_and_derivatives_are_scipys(x64, counts):
     knots, values = table(*counts)
     points = boxes(len(counts), 50)[0]
