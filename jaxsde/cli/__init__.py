@@ -41,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
-        message = explain(error, [getattr(options, name, None) for name in ("model", "inside")])
+        references = [getattr(options, name, None) for name in ("model", "inside")]
+        message = explain(error, [*references, *getattr(options, "payoff", ())])
         if message is None:
             raise
         print(f"jaxsde: error: {message}", file=sys.stderr)

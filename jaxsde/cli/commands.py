@@ -7,21 +7,29 @@ import os
 import time
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxsde.cli import catalogue, files
 from jaxsde.cli.chunks import Run, in_background
 from jaxsde.cli.errors import CommandError
+from jaxsde.cli.expectations import ExpectTask
 from jaxsde.cli.formats import Layout
 from jaxsde.cli.loading import load_model
 from jaxsde.cli.methods import make_method, settings_of
 from jaxsde.cli.output import Output
 from jaxsde.cli.summary import Summary, count_unfinished
 from jaxsde.cli.task import Task
-from jaxsde.cli.tasks import TASKS, TubeTask
+from jaxsde.cli.tasks import ExitTask, SampleTask, TubeTask
 from jaxsde.descriptions import describe
 
+_TASKS: dict[str, Any] = {
+    "sample": SampleTask,
+    "expect": ExpectTask,
+    "exit": ExitTask,
+    "tube": TubeTask,
+}
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -37,7 +45,7 @@ def run(options: Namespace) -> None:
         return
     if options.restart and options.out is None:
         raise CommandError("--restart discards the work saved for --out, so it needs --out too.")
-    task = TASKS[options.command](options)
+    task = _TASKS[options.command](options)
     picture = _picture_name(options, task.model.name)
     summary = Summary(task.layout.columns, keep_rows=picture is not None)
     with contextlib.ExitStack() as stack:

@@ -30,6 +30,15 @@ class Model:
     coordinates: list[str]
     parameters: dict[str, Any]  # those given, spelled as the model spells them
     identity: str  # the name, and for a file a digest of its text
+    source: Any  # the SDE, or the function, that the parameters were given to
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every parameter, with its present value."""
+        return _defaults(self.source) | self.parameters
+
+    def rebuilt(self, changes: dict[str, Any]) -> SDE:
+        return _build(self.name, self.source, self.parameters | changes)
 
 
 def load_model(reference: str, parameters: dict[str, Any], start: Any) -> Model:
@@ -38,23 +47,23 @@ def load_model(reference: str, parameters: dict[str, Any], start: Any) -> Model:
     if ":" in reference or reference.endswith(".py"):
         found, identity = load_object(reference)
         name = reference.rpartition(":")[2]
-        parameters = _spelled_for(found, parameters)
-        sde = _build(name, found, parameters)
-        if start is None:
-            raise CommandError("A model from a file has no default start. Add one: --start 1,0.")
     else:
         name = identity = reference.lower().replace("-", "_")
         if name not in CATALOGUE:
             raise unknown("model", reference, CATALOGUE, "For your own, write FILE.py:NAME.")
-        parameters = _spelled_for(getattr(models, name), parameters)
-        sde, letters = _build(name, getattr(models, name), parameters), CATALOGUE[name].letters
-        start = CATALOGUE[name].start_for(sde) if start is None else start
+        found, letters = getattr(models, name), CATALOGUE[name].letters
+    parameters = {spelled(key, _defaults(found)): value for key, value in parameters.items()}
+    sde = _build(name, found, parameters)
+    if start is None and not letters:
+        raise CommandError("A model from a file has no default start. Add one: --start 1,0.")
+    start = CATALOGUE[name].start_for(sde) if start is None else start
     layout = as_state(start, sde)[1]
     if letters and layout.is_array and len(layout.shapes[0]) < 2:
         _check_size(name, sde, layout.size, letters)
     elif len(letters) > 1:
         letters = ()
-    return Model(name, sde, start, layout, _names(layout, letters or ("x",)), parameters, identity)
+    coordinates = _names(layout, letters or ("x",))
+    return Model(name, sde, start, layout, coordinates, parameters, identity, found)
 
 
 def _names(layout: StateLayout, letters: tuple[str, ...]) -> list[str]:
@@ -65,13 +74,13 @@ def _names(layout: StateLayout, letters: tuple[str, ...]) -> list[str]:
     return [re.sub(r"['\"]", "", name).replace(", ", "][") for name in names]
 
 
-def _spelled_for(found: Any, parameters: dict[str, Any]) -> dict[str, Any]:
-    known: Any = ()
-    if isinstance(found, SDE) and isinstance(found.args, dict):
-        known = list(map(str, found.args))
-    elif callable(found):
-        known = inspect.signature(found).parameters
-    return {spelled(name, known): value for name, value in parameters.items()}
+def _defaults(found: Any) -> dict[str, Any]:
+    """What `-p` may set, with the value that each has otherwise, or None."""
+    if isinstance(found, SDE):
+        args = found.args if isinstance(found.args, dict) else {}
+        return {name: value for name, value in args.items() if isinstance(name, str)}
+    slots = inspect.signature(found).parameters.values() if callable(found) else ()
+    return {slot.name: None if slot.default is slot.empty else slot.default for slot in slots}
 
 
 def _check_size(name: str, sde: SDE, size: int, letters: tuple[str, ...]) -> None:

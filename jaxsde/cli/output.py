@@ -192,7 +192,7 @@ def _changes(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
         old, new = saved.get(key), now.get(key)
         if old == new:
             continue
-        if key in ("model", "inside") and "sha256:" in f"{old}" and "sha256:" in f"{new}":
+        if key in ("model", "inside", "payoff") and "sha256:" in f"{old}" and "sha256:" in f"{new}":
             changes.append(f"the {key} file, a module beside it or the name in it has changed")
         else:
             name = f"the {key}" if key in ("command", "model") else f"--{key.replace('_', '-')}"

@@ -29,7 +29,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     words: list[str] = []
     for word in argv:
         # argparse would take -1,2 or -1e-3 for an option.
-        if words and _NEGATIVE.match(word) and _OPTION.fullmatch(words[-1]):
+        is_value = _NEGATIVE.match(word) or (words[-1:] == ["--payoff"] and word[:2] != "--")
+        if words and is_value and _OPTION.fullmatch(words[-1]):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -53,14 +54,25 @@ def _build() -> tuple[_Parser, dict[str, Any]]:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     add = _command(commands, "sample", "draw the state at given times", 10_000)
-    add(
-        "--times",
-        type=values.times,
-        default=1.0,
-        metavar="T,...",
-        help="one time, a list, or FIRST:LAST:COUNT (default: 1)",
-    )
+    _add_times(add)
     add("--method", type=str.lower, choices=METHODS, default="walk", help="(default: walk)")
+
+    add = _command(commands, "expect", "estimate a payoff's mean and its sensitivities", 10_000)
+    _add_times(add)
+    add(
+        "--payoff",
+        action="append",
+        required=True,
+        metavar="EXPRESSION",
+        help="like 'max(S - 100, 0)', or FILE.py:NAME for a function (values, args); repeat it",
+    )
+    add(
+        "--wrt",
+        action="append",
+        default=[],
+        metavar="NAME,...",
+        help="differentiate in these parameters, coordinates of the start, or all of `start`",
+    )
 
     add = _command(commands, "exit", "draw when and where paths leave a domain", 10_000)
     _add_span(add, values.extended, "the latest time, or inf")
@@ -88,6 +100,11 @@ def _build() -> tuple[_Parser, dict[str, Any]]:
     _model_command(commands, "describe", "print a model's structure and the steps it will take")
     commands.add_parser("models", help="list the named models and their parameters")
     return parser, commands.choices
+
+
+def _add_times(add: Any) -> None:
+    meaning = "one time, a list, or FIRST:LAST:COUNT (default: 1)"
+    add("--times", type=values.times, default=1.0, metavar="T,...", help=meaning)
 
 
 def _add_span(add: Any, read: Any, meaning: str) -> None:

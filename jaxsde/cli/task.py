@@ -70,7 +70,7 @@ class Task(abc.ABC):
         return np.where(status[:, None] == 0, rows, np.nan) if status.any() else rows, status
 
     def call(self, function: Any, *positional: Any, **keywords: Any) -> Any:
-        """Call `sample`, `first_exit` or `tube` with the arguments that they share."""
+        """Call an entry point with the arguments that they share. `keywords` may replace some."""
         shared = {
             "t0": self.options.t0,
             "method": self.method,
@@ -81,7 +81,8 @@ class Task(abc.ABC):
         if self.stream:
             # Releases use a key's numbers differently, so only a new key is sure to be independent.
             key = jax.random.fold_in(key, 2**31 - self.stream)
-        return function(key, model.sde, model.start, *positional, **shared | keywords)
+        sde, x0 = keywords.pop("sde", model.sde), keywords.pop("x0", model.start)
+        return function(key, sde, x0, *positional, **shared | keywords)
 
     @abc.abstractmethod
     def draw(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:

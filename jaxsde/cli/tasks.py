@@ -136,6 +136,3 @@ class TubeTask(PathTask):
             raise CommandError("The first draw is unfinished, so there is no path to plot.")
         title = self.heading + (": one draw" if self.count > 1 else "")
         return plots.tube(path[:, 0], path[:, 1:], tolerance, self.model.coordinates, title)
-
-
-TASKS: dict[str, Any] = {"sample": SampleTask, "exit": ExitTask, "tube": TubeTask}
