@@ -15,7 +15,7 @@ from jaxsde.sde.states import StateLayout, join
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class NormalForm:
     """An SDE on flat float64 states. Use it with x64 turned on.
 
