@@ -4,6 +4,7 @@ from jaxsde import _launch, models, multilevel  # noqa: F401
 from jaxsde.descriptions import describe
 from jaxsde.events import EventLog, Jump, Reset
 from jaxsde.exits import Exits, first_exit
+from jaxsde.expectations import Estimate, expectation, value_and_grad
 from jaxsde.girsanov import Girsanov
 from jaxsde.multilevel import Multilevel
 from jaxsde.sampling import Samples, sample
@@ -35,6 +36,7 @@ __all__ = [
     "Bounds",
     "Box",
     "DyadicPath",
+    "Estimate",
     "EventLog",
     "Exits",
     "Girsanov",
@@ -52,6 +54,7 @@ __all__ = [
     "Tube",
     "Walk",
     "describe",
+    "expectation",
     "first_exit",
     "localize",
     "models",
@@ -61,4 +64,5 @@ __all__ = [
     "tes",
     "transform",
     "tube",
+    "value_and_grad",
 ]
