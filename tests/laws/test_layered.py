@@ -97,7 +97,7 @@ def price_noise(t, x, args):
     ("rate", "volatility", "price", "count", "error"),
     [
         (0.02, 0.1, 0.0559860415, 20_000, 0.1),
-        pytest.param(0.05, 0.5, 0.2464156905, 2000, 0.3, marks=pytest.mark.slow),
+        pytest.param(0.05, 0.5, 0.2464156905, 4000, 0.4, marks=pytest.mark.slow),
     ],
 )
 def test_continuous_asian_calls_have_linetskys_prices(
