@@ -38,7 +38,7 @@ def baseline(folder: str) -> Path | None:
 
 def main() -> None:
     report = Report("paper_speed", __doc__)
-    draws, budget, level = (10, 12, 12) if report.quick else (800, 22, 20)
+    draws, budget, level = (10, 12, 12) if report.quick else (600, 22, 20)
     with tempfile.TemporaryDirectory() as folder:
         old = baseline(folder)
         if old is None and not report.quick:
