@@ -104,7 +104,8 @@ def test_exits_tubes_and_parameters_that_only_jax_can_prepare(wrap):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
-def test_each_member_may_have_a_table_and_events_of_its_own(wrap):
+@pytest.mark.parametrize("kind", ["table", "jumps"])
+def test_each_member_may_have_a_table_or_jumps_of_its_own(kind, wrap):
     def tabled(heights):
         def noise(t, x, heights):
             return spline(np.arange(-2.0, 3.0), heights)(x)
@@ -121,6 +122,5 @@ def test_each_member_may_have_a_table_and_events_of_its_own(wrap):
         return jaxsde.sample(KEY, sde, 0.0, 1.0, num_samples=3, max_events=5)
 
     heights = (1 + 0.1 * RANDOM.random((25, 5))).astype(np.float32)
-    for draw in (tabled, jumping):
-        draws = wrap(jax.vmap(draw))(heights)
-        chex.assert_trees_all_close(draws, looped(draw, heights), rtol=1e-4)
+    draw = tabled if kind == "table" else jumping
+    chex.assert_trees_all_close(wrap(jax.vmap(draw))(heights), looped(draw, heights), rtol=1e-4)

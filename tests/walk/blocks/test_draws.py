@@ -94,7 +94,7 @@ def test_the_forward_diffusion_of_an_image():
     sde = SDE(lambda t, x, args: -rate(t) * x / 2, lambda t, x, args: jnp.sqrt(rate(t)))
     image = np.linspace(-30, 30, 784).reshape(28, 28)
     values = jaxsde.sample(KEY, sde, image, [0.2, 1.0], num_samples=20).values
-    for t, x in zip((0.2, 1.0), np.moveaxis(values, 1, 0), strict=True):
+    for t, x in zip((0.2, 1.0), np.asarray(values).swapaxes(0, 1), strict=True):
         decay = np.exp(-(0.1 * t + 19.9 * t**2 / 2) / 2)
         normals = ((x - decay * image) / np.sqrt(1 - decay**2)).ravel()
         assert scipy.stats.kstest(normals, "norm").pvalue > 1e-3
