@@ -113,7 +113,7 @@ class _Smoothness(Pass):
         if operation == "select":
             condition = node.inputs[0]
             may_bend = self.enters(condition) and not condition.mask & self.in_variables
-            bends = may_bend and _branches_meet(node, self.box.mask)
+            bends = may_bend and branches_meet(node, self.box.mask)
             return _switch(self.box(condition), inputs[1], inputs[2], bends and inputs[0])
         if operation in ("max", "min", "abs"):
             if kinks_allowed and all(smooth is True for smooth in inputs):
@@ -158,7 +158,7 @@ def _switch(condition: Range, yes: Scalar, no: Scalar, may_straddle: Scalar = Fa
     return (certain & yes) | (negation(possible) & no) | (may_straddle & yes & no)
 
 
-def _branches_meet(node: Node, mask: int) -> bool:
+def branches_meet(node: Node, mask: int) -> bool:
     """Whether `where(a < b, p, q)` is continuous because p and q agree when a equals b."""
     condition, yes, no = node.inputs
     if condition.operation not in ("lt", "le"):

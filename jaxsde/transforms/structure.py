@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxsde.intervals.box import branches_meet
 from jaxsde.symbolic import float64
 from jaxsde.symbolic.dependence import Traced, graph_of, vector_trace
-from jaxsde.symbolic.graph import Node, ancestors, mask_of
+from jaxsde.symbolic.graph import Node, ancestors, is_node, mask_of
 
 Map = Callable[[Any, Any], Any]  # of a time and a flat state
 
@@ -48,7 +49,21 @@ def faults_in_time(forward: Map, size: int) -> tuple[bool, bool]:
     nodes = _reading(mask, graph.outputs)
     poles = [node for node in nodes if node.operation in _POLES and _divisor(node) & mask]
     is_sign = any(node.operation in _KINKS for node in _reading(mask, poles))  # as u / abs(u) is
-    return is_sign or any(map(_is_switch, nodes)), bool(poles)
+    return is_sign or _may_jump(mask, graph.outputs), bool(poles)
+
+
+def _may_jump(mask: int, values: Any) -> bool:
+    """Whether a switch shows in the values. It does not where a `where`'s two branches meet."""
+    shown = set(filter(is_node, values))
+    for node in reversed(_reading(mask, values)):
+        if node in shown:
+            if _is_switch(node):
+                return True
+            inputs = node.inputs
+            if node.operation == "select" and inputs[0].mask & mask and branches_meet(node, mask):
+                inputs = (*inputs[0].inputs, *inputs[1:])
+            shown.update(filter(is_node, inputs))
+    return False
 
 
 def _divisor(node: Node) -> int:

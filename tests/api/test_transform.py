@@ -128,3 +128,11 @@ def test_a_pytree_state_is_transformed_as_the_flat_one_is(x64):
     np.testing.assert_allclose(list(named.drift(1.0, y, None).values()), flat.drift(1, point, None))
     rows = list(named.diffusion(1.0, y, None).loadings.values())
     np.testing.assert_allclose(rows, flat.diffusion(1.0, point, None))
+
+
+def test_a_switch_whose_sides_meet_is_taken_with_traced_numbers(x64):
+    sde = scaled_by(lambda t, a: 1 + jnp.where(t < a, t, a))
+    jax.eval_shape(lambda t1: normal_form(sde, ()).check_span(np.ones(1), 0.0, t1), 1.0)
+    jumping = scaled_by(lambda t, a: 1 + jnp.where(t < a, t, 2 * a))
+    with pytest.raises(TypeError, match="cannot be checked"):
+        jax.eval_shape(lambda t1: normal_form(jumping, ()).check_span(np.ones(1), 0.0, t1), 1.0)
