@@ -185,10 +185,15 @@ def test_the_weight_equals_its_definition(family, x64):
         np.asarray, jax.jit(jax.vmap(on_one_ball))(*cases, points.s, z, points.is_wall)
     )
     np.testing.assert_allclose(target, y, rtol=1e-7)
-    # The definition subtracts drifts, and divides by the noise in the last layer.
-    lengths = np.min(np.ptp(y, axis=1) / abs(y).max(axis=1), axis=1, keepdims=True)
-    is_resolved = (points.s > 1e-3 * points.h) & (lengths > 1e-5)
-    allowed = 1e-8 * np.linalg.cond(stacked["mix"])[:, None] ** 2 * 100 ** (len(family.layers) - 1)
-    assert is_resolved.mean() > 0.2
-    assert np.all((abs(computed - defined) < allowed * (1 + abs(defined)))[is_resolved])
+    # The definition subtracts drifts, and divides by each layer's noise.
+    rates = abs(probe.chart.drift) + abs(probe.there(step.coefficients.jacobian)) @ abs(
+        probe.target
+    )
+    rates = rates + abs(probe.there(probe.model.time_derivative(probe.model.drift)) * probe.later)
+    scales = [probe.s ** (0.5 - j) for j in depths]
+    (blur,) = probe.evaluate([abs(frame.inverse) @ rates * scales], states, points)
+    rounding = 1e-12 * blur.max(axis=-1) * (points.h / points.s) ** probe.ball.alpha
+    allowed = 1e-9 * np.linalg.cond(stacked["mix"])[:, None] ** 2 + rounding
+    assert np.mean(allowed < 1e-3) > 0.2
+    assert np.all(abs(computed - defined) < allowed * (1 + abs(defined)))
     assert np.median(np.max(abs(defined - 1), axis=1)) > 0.1
