@@ -11,6 +11,7 @@ import numpy as np
 from jaxsde.runtime import host, lanes
 from jaxsde.runtime.devices import aligned_zeros
 from jaxsde.runtime.groups import in_chunks
+from jaxsde.runtime.lowering import lowered_in_float64
 from jaxsde.runtime.pool import open_pool, words
 from jaxsde.runtime.task import Arrays, Task
 from jaxsde.symbolic.precision import float64
@@ -84,7 +85,10 @@ def _batchable(blank: Task) -> Callable[[Arrays], jax.Array]:
                 )
             return _run_batch(filled(arrays), size, batched[0], is_plain), True
 
-    run = jax.custom_batching.custom_vmap(jax.jit(lambda arrays: _to_the_end(filled(arrays))))
+    def alone(arrays: Arrays) -> jax.Array:
+        return lowered_in_float64(lambda arrays: _to_the_end(filled(arrays)), arrays)
+
+    run = jax.custom_batching.custom_vmap(jax.jit(alone))
     run.def_vmap(together)
     return run
 
