@@ -18,9 +18,11 @@ from jaxsde.symbolic.graph import (
     Substitution,
     ancestors,
     apply,
+    is_node,
     is_operation,
     is_zero,
     mask_of,
+    non_negative,
 )
 from jaxsde.symbolic.traces import type_of
 from jaxsde.symbolic.tracing import Tracer
@@ -29,6 +31,10 @@ _STEPPED = frozenset((
     *("floor", "ceil", "round", "sign", "rem", "atan2", "nextafter", "reduce_precision"),
     *("stop_gradient", "pure_callback", "io_callback"),
 ))  # fmt: skip
+_DIVIDING = frozenset(("div", "integer_pow", "pow", "rsqrt"))
+_BENDING = frozenset(("abs", "max", "min", "sqrt", "rsqrt", "pow"))
+_COMPARISONS = ("lt", "le", "eq")
+_PARTIAL = ("log", "log1p", "sqrt", "pow", "asin", "acos", "acosh", "atanh", "erf_inv")
 
 
 @reused
@@ -36,7 +42,7 @@ def find_jump(trace: Trace, is_moving: tuple[bool, ...]) -> str | None:
     """Why the trace may jump. `is_moving` has a flag for each captured value, then its input."""
     suspect = next(_suspects(trace.jaxpr), None)
     names = {equation.primitive.name for equation in equations(trace.jaxpr)}
-    if suspect is None and not ("div" in names and names & {"abs", "max", "min"}):
+    if suspect is None and not (names & _DIVIDING and names & _BENDING):
         return None
     try:
         outputs = _as_graph(trace, is_moving)
@@ -62,6 +68,7 @@ def _suspects(jaxpr: Any) -> Iterator[str]:
 
     for equation in equations(jaxpr):
         decides = any(map(is_real, equation.invars)) and not all(map(is_real, equation.outvars))
+        decides |= equation.primitive.name == "sort" and len(equation.invars) > 1  # by keys
         is_plain = not any(True for _ in core.jaxprs_in_params(equation.params))
         if equation.primitive.name in _STEPPED or (decides and is_plain):
             yield equation.primitive.name
@@ -87,7 +94,7 @@ def _as_graph(trace: Trace, is_moving: tuple[bool, ...]) -> list[Scalar]:
 
 
 def _jump_at(node: Node, nodes: list[Node], outputs: list[Scalar]) -> str | None:
-    if node.operation in ("lt", "le", "eq"):
+    if node.operation in _COMPARISONS:
         users = [other for other in nodes if any(x is node for x in other.inputs)]
         is_local = all(user.operation == "select" for user in users)
         if not (is_local and _sides_meet(node, users)) and not _sides_meet(node, outputs):
@@ -96,7 +103,7 @@ def _jump_at(node: Node, nodes: list[Node], outputs: list[Scalar]) -> str | None
         return "it rounds, or takes a sign or an index"
     elif node.operation == "atan2":
         return "an angle jumps where it wraps round"
-    elif node.operation == "div" and _is_a_sign(*node.inputs):
+    elif node.operation in ("mul", "div") and _is_a_sign(node):
         return "it divides a number by its own size, which is a step"
     return None
 
@@ -104,24 +111,48 @@ def _jump_at(node: Node, nodes: list[Node], outputs: list[Scalar]) -> str | None
 def _sides_meet(comparison: Any, values: list[Any]) -> bool:
     """Whether, where its two sides are equal, the values are the same whichever way it goes."""
     if any(not mask_of(x) and x in (math.inf, -math.inf) for x in comparison.inputs):
-        return True  # a test for NaN or infinity
+        # A test for NaN or infinity turns at the edge of a domain.
+        beneath = [x for x in ancestors([comparison]) if x.mask and x.operation in _PARTIAL]
+        return all(non_negative(x.inputs[0]) and x.operation in ("sqrt", "pow") for x in beneath)
     # The younger side cannot occur inside the older one, so it is the one to replace.
     young, other = sorted(comparison.inputs, key=lambda x: -x.serial if mask_of(x) else 1)
     ties = [[(young, other)]]
     if young.operation == "abs":
         ties = [[(young, other), (young.inputs[0], side)] for side in (other, -other)]
     for tie in ties:
-        yes, no = (Substitution([*tie, (comparison, flag)]) for flag in (True, False))
+        yes, no = (_AtATie([*tie, (comparison, flag)]) for flag in (True, False))
         if not all(is_zero(Simplifier()(apply("sub", yes(x), no(x)))) for x in values):
             return False
     return True
 
 
-def _is_a_sign(*quotient: Scalar) -> bool:
-    """As u / |u| and max(u, 0) / u are."""
-    return any(
-        is_operation(bent, "abs", "max", "min")
-        and any(x is plain for x in bent.inputs)
-        and all(x is plain or is_zero(x) for x in bent.inputs)
-        for bent, plain in (quotient, quotient[::-1])
-    )
+class _AtATie(Substitution):
+    """Another comparison that may turn at the same tie stays open, so that it hides nothing."""
+
+    def visit(self, node: Node, *inputs: Scalar) -> Scalar:
+        if node.operation in _COMPARISONS:
+            gap = Simplifier()(apply("sub", *inputs))
+            if is_node(gap) or gap == 0:
+                return node
+        return super().visit(node, *inputs)
+
+
+def _is_a_sign(node: Node) -> bool:
+    """Whether a product has u / |u| or max(u, 0) / u in it, or the inverse."""
+    factors, stack = set(), [(node, True)]
+    while stack:
+        value, is_above = pair = stack.pop()
+        if mask_of(value) and pair not in factors:
+            factors.add(pair)
+            if is_operation(value, "mul", "neg", "div"):
+                sides = is_above, is_above != (value.operation == "div")
+                stack += zip(value.inputs, sides, strict=False)
+    return any((_bent(value), not is_above) in factors for value, is_above in factors)
+
+
+def _bent(value: Any) -> Scalar:
+    """u, if the value is |u|, max(u, 0), min(u, 0) or the root of u^2."""
+    if is_operation(value, "sqrt") and is_operation(value.inputs[0], "square"):
+        return value.inputs[0].inputs[0]
+    is_ramp = is_operation(value, "max", "min") and is_zero(value.inputs[1])
+    return value.inputs[0] if is_ramp or is_operation(value, "abs") else None

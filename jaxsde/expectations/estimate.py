@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
 class Estimate:
     """The result of `expectation`. One unfinished draw makes `mean` and `standard_error` NaN.
@@ -31,7 +31,19 @@ class Estimate:
     values: Any
     status: jax.Array
     work: jax.Array
-    _terms: Any = dataclasses.field(default=None, repr=False)  # `values`, with a derivative
+    # `values` with a derivative. `dataclasses.replace` drops it, as it may no longer fit the rest.
+    _terms: Any = dataclasses.field(default=None, init=False, repr=False)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        names = [field.name for field in dataclasses.fields(self)]
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: Sequence[Any]) -> "Estimate":
+        *public, terms = fields
+        estimate = cls(*public)
+        object.__setattr__(estimate, "_terms", terms)
+        return estimate
 
 
 def value_and_grad(
@@ -58,11 +70,11 @@ def value_and_grad(
     def both(*args: Any, **kwargs: Any) -> tuple[Estimate, Estimate]:
         def terms(*args: Any) -> tuple[Any, Estimate]:
             result = function(*args, **kwargs)
-            if not isinstance(result, Estimate):
+            if not isinstance(result, Estimate) or result._terms is None:
                 raise TypeError(
                     "jaxsde.value_and_grad needs a function that returns the Estimate of "
-                    f"jaxsde.expectation itself, not a {type(result).__name__}. For a function of "
-                    "its mean, use jax.value_and_grad."
+                    "jaxsde.expectation unchanged. Put a factor such as a discount in the payoff. "
+                    "For any other function of the mean, use jax.value_and_grad."
                 )
             return result._terms, result
 
@@ -77,7 +89,7 @@ def summary(values: Any, status: jax.Array, work: jax.Array) -> Estimate:
     leaves, structure = jax.tree.flatten(values)
     moments = [_moments(leaf, status) for leaf in leaves]
     mean, error, values = map(structure.unflatten, zip(*moments, strict=True))
-    return Estimate(mean, error, values, status, work, values)
+    return Estimate.tree_unflatten(None, (mean, error, values, status, work, values))
 
 
 @jax.jit
@@ -99,7 +111,8 @@ def tangent_of(estimate: Estimate, slopes: Any, scores: jax.Array) -> Estimate:
     parts = [_tangents(*each, scores) for each in zip(leaves, *rest, strict=True)]
     mean, error, terms = map(structure.unflatten, zip(*parts, strict=True))
     none = np.zeros(estimate.status.shape, jax.dtypes.float0)
-    return Estimate(mean, error, jax.tree.map(_refused.bind, terms), none, none, terms)  # type: ignore[arg-type]
+    values = jax.tree.map(_refused.bind, terms)
+    return Estimate.tree_unflatten(None, (mean, error, values, none, none, terms))
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from jaxsde.dispatch import Call
 from jaxsde.expectations.estimate import Estimate, summary, tangent_of
 from jaxsde.expectations.numbers import Numbers, Template, find_numbers, held, may_move
 from jaxsde.expectations.payoff import Payoff
-from jaxsde.expectations.refusals import SECOND, TIMES, refuse_own_rules, why_no_gradient
+from jaxsde.expectations.refusals import COMPLEX, SECOND, TIMES, refuse_own_rules, why_no_gradient
 from jaxsde.method import Outcome, Request
 from jaxsde.sde import SDE
 from jaxsde.sde.calls import users_code
@@ -114,6 +114,8 @@ class _Estimator:
             raise TypeError(TIMES)
         if moving and self.refusal:
             raise TypeError(self.refusal)
+        if any(jnp.iscomplexobj(inputs.numbers[i]) for i in moving):
+            raise TypeError(COMPLEX)
         if moving:
             refuse_own_rules(self.numbers.traces)
         self.payoff.require_continuous(bool(moving), list(map(_moves, changes.captured)))

@@ -16,7 +16,7 @@ from jaxsde.walk.structure.traced import trace_coefficients
 
 
 def may_move(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def held(tree: Any) -> Any:

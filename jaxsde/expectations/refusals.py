@@ -18,6 +18,10 @@ TIMES = (
     "derivative in a horizon T, run to time 1 with the drift times T and the diffusion times "
     "sqrt(T), both read at the time T t."
 )
+COMPLEX = (
+    "jaxsde.expectation has no gradient in complex numbers that the model closes over. Take their "
+    "real and imaginary parts before you build the model."
+)
 _EVENTS = (
     "jaxsde.expectation has no gradient for a model with events (Jump or Reset), except in "
     "numbers that only the payoff reads. The value alone is still available."

@@ -1,10 +1,11 @@
 """Which steps a gradient takes, and which draws it gives up on. Nothing here is compiled."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsde import SDE, Status, models
+from jaxsde import SDE, Status, models, spline
 from jaxsde.walk.steps.root import RootLeap
 from tests.gradients.benches import Bench
 from tests.laws.helpers import LIMIT, scores
@@ -112,6 +113,19 @@ def test_absorption_fails_the_draws_that_meet_it(noise):
 def test_a_kink_in_the_noise_fails():
     sde = SDE(lambda t, x, a: 0.0, lambda t, x, a: a + jnp.abs(x - 1), 1.0)
     assert causes(sde, 1.0, 2) == {Status.GRADIENT_KINK}
+
+
+def test_a_front_in_both_time_and_the_state_is_no_fixed_time():
+    def drift(t, x, a):
+        return jnp.array([0.01 * x[1], jnp.where(t < x[0], 1.0, 0.0)])
+
+    sde = SDE(drift, lambda t, x, a: jnp.arange(2.0))
+    assert causes(sde, [0.05, 0.0], 2, horizon=0.1) == {Status.GRADIENT_KINK}
+
+
+def test_the_slope_of_a_spline_has_no_kink():
+    force = jax.grad(spline(np.linspace(-2, 2, 9), np.linspace(-2, 2, 9) ** 2 / 2))
+    assert causes(SDE(lambda t, x, a: -a * force(x), unit, 1.0), 0.0, 4) == {Status.OK}
 
 
 def test_a_start_cannot_move_off_the_edge_of_a_chart():

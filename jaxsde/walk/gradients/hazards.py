@@ -8,6 +8,7 @@ from jaxsde.intervals.box import Box
 from jaxsde.status import Status
 from jaxsde.symbolic.arrays import every, negation, where
 from jaxsde.symbolic.graph import FLAT, Scalar, Substitution, ancestors, apply, joint_mask
+from jaxsde.symbolic.pieces import Piecewise
 from jaxsde.walk.course import Course
 from jaxsde.walk.gradients.chain import Chain
 from jaxsde.walk.gradients.constants import Constants
@@ -94,7 +95,16 @@ class Hazards:
     def _is_unkinked(self, box: Box) -> Scalar:
         """Whether the drift's divergence, which is in the weight, is continuous on the box."""
         pairs = zip(self.model.drift, self.model.position, strict=True)
-        return every([box.is_smooth([drift], y.mask) for drift, y in pairs])
+        return every([self._has_one_slope(box, drift, y) for drift, y in pairs])
+
+    def _has_one_slope(self, box: Box, drift: Scalar, y: Scalar) -> Scalar:
+        """A spline's own slope has knots but no kinks. A root's slope could hide one."""
+        operations = [node.operation for node in ancestors([drift]) if node.mask & y.mask]
+        if any(isinstance(x, Piecewise) for x in operations) and not {"sqrt", "pow"} & {
+            *operations
+        }:
+            return box.is_smooth([self.model.calculus.partial(drift, y)])
+        return box.is_smooth([drift], y.mask)
 
     def _crosses_time_alone(self, step: Taken) -> Scalar:
         """Whether a sliver steps over a fixed time, and no place in the state space."""
@@ -105,4 +115,14 @@ class Hazards:
         if has_layers or joint_mask(model.covariance.flat) & model.space:
             times = Box([(model.time, *step.box(model.time))])
             is_plain = is_plain & negation(times.is_smooth(self.course.functions))
-        return model.at(here.time, here.position, is_plain)
+        stays_behind = step.box.is_smooth(list(self._fronts()), model.space)
+        return model.at(here.time, here.position, is_plain) & stays_behind
+
+    def _fronts(self) -> Iterator[Scalar]:
+        """Steps and kinks that read both the time and the state, so that either may cross them."""
+        for node in ancestors(self.course.functions):
+            if node.mask & self.model.time.mask and node.mask & self.model.space:
+                if node.operation in ("max", "min", "abs"):
+                    yield where(apply("lt", *(*node.inputs, 0.0)[:2]), 1.0, 0.0)
+                elif node.operation in FLAT or isinstance(node.operation, Piecewise):
+                    yield where(node, 1.0, 0.0) if node.is_logical else node
