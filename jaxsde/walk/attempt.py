@@ -126,6 +126,8 @@ class _Turn:
                     stops[row] = 1.0, where(stops[row, 0] > 0.5, stops[row, 1], place)
             is_near = model.at(here.time, here.position, trap.is_near)
             is_new = model.stops[trap.coordinate].is_stopped < 0.5
+            if course.leap:  # where its law holds, it reaches the level by itself
+                is_new = is_new & (course.leap.duration(here, self.scale, True) <= 0)
             yield is_near & is_new, walker._replace(stops=stops, trial=self.scale)
         if self._has_breaks:
             yield self.offer.until_break <= self.instant, self._over_the_break()

@@ -43,7 +43,8 @@ class Course:
         fixed = joint_mask(model.coordinates.anchors.variables.values())
         self.next_break = next_break(self.functions, model.time, fixed)
         # The square-root step can start at zero. A ball cannot.
-        self.entry = model.coordinates.forward if self.leap else model.coordinates.off_the_edge()
+        is_sure = self.leap and not model.traps
+        self.entry = model.coordinates.forward if is_sure else model.coordinates.off_the_edge()
         self.needs_box = self.confines or self.jumps.reads_state
 
     def state(self, walker: Walker) -> np.ndarray:

@@ -100,7 +100,7 @@ class Run:
         work = numpy.fmax(last.attempts, 0.0).astype(np.int32)
         ending = Ending(last.halt == lanes.ITEM_OVER, last.time, last.state, last.tally)
         details = None if type(self.plan.course.goal) is Goal else ending
-        events = last.counts, log[:, 0::2], numpy.fmax(log[:, 1::2], -1.0)
+        events: Any = last.counts, log[:, 0::2], numpy.fmax(log[:, 1::2], -1.0)
         events = events if self.sources.landings else None
         stopped = self.request.t0 + last.time, last.state
         return Outcome(values, status, work, *stopped, details, events=events)
@@ -124,11 +124,11 @@ class Run:
         ended = running.from_host(
             self.task, consume, request.advance, request.throw, request.devices
         )
-        return self.explained(whole, np.count_nonzero(ended))
+        return self.explained(whole, int(np.count_nonzero(ended)))
 
     def explained(self, outcome: Outcome, ended: int) -> Outcome:
         """Add what can be said about failures."""
         if not self.request.throw or not outcome.status.any():
             return outcome
         note = explain(self.plan, self.numbers, self.request, outcome)
-        return dataclasses.replace(outcome, note=note, ended=int(ended))
+        return dataclasses.replace(outcome, note=note, ended=ended)

@@ -129,7 +129,8 @@ def _lay_out(course: Course, sources: Sources, options: Options) -> Plan:
         Sliver(course) if _may_need_slivers(course) else None,
         Landing(course, sources.landings) if sources.landings else None,
     ]
-    interludes, signals, log = [], [], 2 * options.max_events * bool(sources.landings)
+    interludes: list[Interlude] = []
+    signals, log = [], 2 * options.max_events * bool(sources.landings)
     for aside in asides:
         signals.append(WAITING + len(interludes) if aside else None)
         if aside:
@@ -165,7 +166,7 @@ def _lay_out(course: Course, sources: Sources, options: Options) -> Plan:
 def _may_need_slivers(course: Course) -> bool:
     """False if the model is proved to have no place that the other steps could not cross."""
     model = course.model
-    if course.leap or not model.dimension:
+    if (course.leap and not model.traps) or not model.dimension:
         return course.switches_in_time
     box = Box((x, *model.graph.variables(2)) for x in (model.time, *model.position))
     is_smooth = model.is_smooth(box) & box.is_smooth(course.margins)

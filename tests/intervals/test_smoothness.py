@@ -170,5 +170,5 @@ def test_variables_without_sides_are_points():
         jax.vmap(lambda y: jax.lax.cond(y > 0, lambda: -y, lambda: -2 * y)),
     ],
 )
-def test_a_cond_whosebranches_meet_is_a_kink(function):
+def test_a_cond_whose_branches_meet_is_a_kink(function):
     np.testing.assert_allclose(np.ravel(enclose(function, [-1.0], [1.0], order=1)[1]), [-2, -1])

@@ -194,3 +194,13 @@ def test_a_path_that_would_live_on_next_to_the_level_is_not_absorbed(noise, livi
         return bench.values(conditions, [*model.position, *model.stops[0]], [y, 0.0, 0.0]).any()
 
     assert not is_near(living) and is_near(dying or 0.0)
+
+
+@pytest.mark.parametrize("events", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_model_that_may_be_a_square_root_one_is_still_absorbed(events):
+    """With a traced start, or with events, its sign is unknown, and so is a stray term."""
+    halfway = jaxsde.Jump(lambda t, x, a: 1.0, lambda key, t, x, a: 0.5 * x + 0.25)
+    sde = SDE(lambda t, x, a: 0.0, lambda t, x, a: jnp.sqrt(x * (1 - x)), events=[halfway] * events)
+    draws = jax.jit(lambda x0: jaxsde.sample(KEY, sde, x0, 2.0, num_samples=300))(0.05)
+    assert not draws.status.any() and np.mean(draws.values == 0) > 0.1
+    assert abs(scores([draws.values], 0.5 - 0.45 / np.e if events else 0.05)) < LIMIT

@@ -1,5 +1,8 @@
 """After a failure, look at the model where the draw stopped and name the cause."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from jaxsde.method import Outcome, Request
@@ -43,7 +46,7 @@ class _Scene:
             self.domains["inside"] = stated.inside
 
     def cause(self, status: Status) -> str | None:
-        suspects = {
+        suspects: dict[Status, list[Callable[[], str | None]]] = {
             Status.BAD_RATE: [self.bad_rate],
             Status.BAD_LANDING: [self.bad_landing],
             Status.MAX_STEPS: [
@@ -64,8 +67,8 @@ class _Scene:
                     self.unknown,
                 ),
             ],
-        }[status]
-        return next(filter(None, (suspect() for suspect in suspects)), None)
+        }
+        return next(filter(None, (suspect() for suspect in suspects[status])), None)
 
     def place(self, axis: int) -> str:
         value = self.probe.point[axis]
@@ -180,7 +183,9 @@ class _Scene:
         known = self.probe.parameters | bind(list(anchors.values()), self.probe(list(anchors)))
         known |= {variable: 0.0 for stop in course.model.stops.values() for variable in stop}
         points = (self.probe.point, self.probe.start)
-        places = [self.probe([stated.time, *coordinates.forward], point) for point in points]
+        places = [
+            self.probe([stated.time, *coordinates.forward], point).tolist() for point in points
+        ]
         cause = find_cause(course.model, known, *places)
         return cause.message if cause and cause.layer else None
 
@@ -237,7 +242,7 @@ class _Scene:
         )
 
     def roughness(self) -> str | None:
-        parts = [("drift", self.drift, False), ("diffusion", self.noise.flat, True)]
+        parts: list[Any] = [("drift", self.drift, False), ("diffusion", self.noise.flat, True)]
         parts += [(name, values, False) for name, values in self.domains.items()]
         for name, values, kinks_matter in parts:
             axis = self.probe.rough_axis(values, kinks_matter)

@@ -41,8 +41,8 @@ class Probe:
         """The first coordinate, or else the time, across which the values are not smooth."""
         values = list(values)
         for axis, variable in enumerate(self.variables):
-            ends = (float(self.moved(axis, side)[axis]) for side in (-1, 1))
+            lower, upper = (float(self.moved(axis, side)[axis]) for side in (-1, 1))
             mask = self.stated.space if kinks_matter else 0
-            if not self(Box([(variable, *ends)]).is_smooth(values, mask)):
+            if not self(Box([(variable, lower, upper)]).is_smooth(values, mask)):
                 return axis
         return None

@@ -10,7 +10,7 @@ from jaxsde.walk.goals import Goal, Tube
 from jaxsde.walk.steps import Here, Leap
 from jaxsde.walk.steps.ball import BallStep
 from jaxsde.walk.steps.linear import find_linear_leap
-from jaxsde.walk.steps.root import find_root_leap
+from jaxsde.walk.steps.root import RootLeap, find_root_leap
 from jaxsde.walk.steps.still import StillStep
 from jaxsde.walk.structure.model import Model
 
@@ -32,7 +32,8 @@ def find_steps(model: Model, shortcuts: bool, goal: type[Goal]) -> Steps:
         leap = find_linear_leap(model) or find_root_leap(model, in_boxes=in_boxes)
     if leap and leap.is_always_taken and not in_boxes:
         return Steps(model, leap, None, None)
-    if not leap:
+    # A model that only may be a square-root one, such as Wright-Fisher with a traced start.
+    if not leap or (isinstance(leap, RootLeap) and leap.roots.has_strays):
         model = model.absorbing()
     try:
         # Where a leap would always be taken, a ball's box is the tighter.

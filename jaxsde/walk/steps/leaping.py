@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsde.intervals.box import Box
-from jaxsde.symbolic.arrays import every, is_finite, maximum, minimum, where
+from jaxsde.symbolic.arrays import every, is_finite, maximum, minimum, negation, where
 from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.course import Course
 from jaxsde.walk.goals.jumps import Ceiling
@@ -36,9 +36,10 @@ class Leaping:
 
     def prospect(self, here: Here, walker: Walker, offered: Scalar, forced: Scalar) -> Prospect:
         course, model = self.course, self.course.model
+        is_whole = negation(model.has_stopped)
         if not course.needs_box and not self.may_jump:
             duration = self.leap.duration(here, offered, forced)
-            return Prospect(duration > 0, True, duration, walker.span, None)
+            return Prospect((duration > 0) & is_whole, True, duration, walker.span, None)
         tried = minimum(offered, walker.span)
         duration = self.leap.duration(here, tried, forced)
         length = where(duration > 0, duration, tried)
@@ -62,7 +63,8 @@ class Leaping:
         longer = minimum(
             maximum(growth * tried, walker.span), LARGEST_SCALE * model.settings.horizon
         )
-        return Prospect(duration > 0, fits, duration, where(fits, longer, length * _CUT), ceiling)
+        span = where(fits, longer, length * _CUT)
+        return Prospect((duration > 0) & is_whole, fits, duration, span, ceiling)
 
     def _times(self, here: Here, duration: Scalar) -> Box:
         return Box([(self.course.model.time, here.time, here.time + here.pace * duration)])

@@ -44,8 +44,9 @@ def _find_layers(model: Model) -> Layers:
     layer = [i for i in range(size) if not is_zero(model.covariance[i, i])]
     if not layer:
         raise ValueError(
-            "diffusion is zero, so this is an ordinary differential equation. Solve it with an "
-            "ODE solver, such as Diffrax's."
+            "diffusion is zero, so between any events this is an ordinary differential equation, "
+            "which the walk solves exactly only if it is linear. Use an ODE solver, such as "
+            "Diffrax's, or add noise."
         )
     if crowd := _crowd(np.asarray(model.noise[layer] != 0, bool)):
         rows, columns = crowd

@@ -8,7 +8,7 @@ over any span at whose two ends it is the same, and here it counts as a constant
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ _ENTRYWISE = (
     *("add", "add_any", "sub", "neg", "mul", "div", "select_n", "integer_pow", "copy"),
     *("convert_element_type", "real", "imag", "conj", "complex", "pvary"),
 )
-_MOVES: dict[str, Callable[..., Any]] = {
+_MOVES: dict[str, Any] = {
     "concatenate": lambda options, *parts: [np.concatenate(parts, options["dimension"])],
     "slice": lambda options, x: [x[_slices(options)]],
     "split": lambda options, x: np.split(x, np.cumsum(options["sizes"])[:-1], options["axis"]),

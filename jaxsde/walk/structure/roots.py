@@ -71,6 +71,7 @@ class Roots:
     divides: bool  # it has a factor in a denominator
     holds: Scalar  # the conditions on numbers
     always_holds: bool  # for every draw of this call, at all times
+    has_strays: bool  # terms of another form, whose coefficients may or may not be zero
     steady: tuple[Scalar, ...]  # all of this that depends on time
     description: str
 
@@ -104,6 +105,7 @@ class _Proof:
         self.roots = [model.position[i] for i in axes]
         self.expand = Expansion(model.space, self.roots)
         self.coefficients: list[Scalar] = []
+        self.strays: list[Scalar] = []
 
     def result(self) -> Roots:
         model, expand = self.model, self.expand
@@ -131,7 +133,9 @@ class _Proof:
         noise = each(build, self.noise)
         holds = every(conditions)
         always = _is_known(model, Box([(model.time, -_EVER, _EVER)])(holds).lower) is True
-        return Roots(factors, others, noise, divides, holds, always, steady, self._said(rest))
+        strays = not all(_is_known(model, apply("eq", x, 0.0)) for x in self.strays)
+        said = self._said(rest)
+        return Roots(factors, others, noise, divides, holds, always, strays, steady, said)
 
     def _factor(self, i: int) -> Factor:
         """By Itô's formula, v = y^2 has the drift 2 y (drift of y) + (variance of y)."""
@@ -163,6 +167,7 @@ class _Proof:
         for monomial, scale in terms.items():
             if monomial not in wanted:
                 self.expand.require(apply("eq", scale, 0.0), [scale])
+                self.strays.append(scale)
         found = [terms.get(monomial, 0.0) for monomial in wanted]
         self.coefficients += found
         return found

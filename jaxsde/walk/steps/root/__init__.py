@@ -3,6 +3,7 @@
 docs/proofs/square-root.md derives it.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -48,7 +49,7 @@ class RootLeap:
 
     def __init__(self, model: Model, roots: Roots, in_boxes: bool) -> None:
         self.model, self.roots, self.in_boxes = model, roots, in_boxes
-        self.steady = roots.steady
+        self.steady: Sequence[Scalar] = roots.steady
         self.description = roots.description
         self.is_always_taken = not in_boxes and roots.always_holds
         uses = [x for other in roots.others for x in (*other.drift.slopes, *other.variance.slopes)]
