@@ -79,10 +79,11 @@ class _Turn:
         """The draw is over, an event happens, or the leg ends."""
         course, walker, here, pending = self.course, self.walker, self.here, self.walker.pending
         is_free = pending.rest <= 0 if course.resets else True
-        resets = {kind: due & is_free for kind, due in course.resets.due(here).items()}
+        is_over, end = walker.elapsed >= self.leg.length, self.leg.end
+        resets = {k: due & is_free for k, due in course.resets.due(here, is_over, end).items()}
         at_a_reset = negation(every(negation(as_array(list(resets.values())))))
-        is_over = walker.elapsed >= self.leg.length
         yield course.goal.is_reached(here, at_a_reset), walker.ended(0.0)
+        yield is_over & course.goal.is_passed_at(end, here.position), walker.ended(0.0)
         yield walker.status > 0.5, walker.ended(walker.status)
         yield (health := course.jumps.health(here)) > 0.5, walker.ended(health)
         yield (verdict > 0.5) & (negation(is_over) | at_a_reset), walker.ended(verdict)

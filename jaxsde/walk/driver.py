@@ -79,7 +79,7 @@ class Run:
             for t in (start, end)
         )
         pace = 1 - (head + tail) / numpy.where(length > 0, length, 1.0)
-        return Leg(start - times[0], length, start + head, pace, head + tail)
+        return Leg(start - times[0], length, start + head, pace, head + tail, end)
 
     def outcome(self) -> Outcome:
         return self.summarise(running.in_trace(self.task)) if self.traced else self._from_host()

@@ -79,6 +79,7 @@ class Leg(NamedTuple):
     clock: Any  # the coefficients' time at the start, just inside the leg
     pace: Any  # and its rate, so that it also ends just inside
     skipped: Any  # the time that this leaves out
+    end: Any = np.inf  # the requested time itself
 
     def here(self, walker: Walker) -> Here:
         return Here(self.clock + self.pace * walker.elapsed, self.pace, walker.position)

@@ -196,7 +196,14 @@ def test_a_path_that_would_live_on_next_to_the_level_is_not_absorbed(noise, livi
     assert not is_near(living) and is_near(dying or 0.0)
 
 
-@pytest.mark.parametrize("events", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_an_unknown_sign_keeps_both_the_leap_and_the_levels():
+    jump = jaxsde.Jump(lambda t, x, a: 1.0, lambda key, t, x, a: x / 2)
+    sde = SDE(lambda t, x, a: 0.0, lambda t, x, a: jnp.sqrt(x * (1 - x)), events=[jump])
+    assert {trap.value for trap in Bench(sde, 0.5).model.traps} == {0, 1}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("events", [False, True])
 def test_a_model_that_may_be_a_square_root_one_is_still_absorbed(events):
     """With a traced start, or with events, its sign is unknown, and so is a stray term."""
     halfway = jaxsde.Jump(lambda t, x, a: 1.0, lambda key, t, x, a: 0.5 * x + 0.25)

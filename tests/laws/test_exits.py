@@ -195,3 +195,14 @@ def test_without_a_horizon_every_path_leaves_or_is_reported():
     assert towards.exited.all() and abs(scores([towards.times], 2.0)) < LIMIT
     assert np.array_equal(away.status, np.where(away.exited, 0, jaxsde.Status.MAX_STEPS))
     assert abs(scores([away.exited], np.exp(-1))) < LIMIT < abs(scores([away.exited], 0.45))
+
+
+def test_a_barrier_is_read_at_t1_itself_and_refused_at_other_single_dates():
+    def inside(t, x, args):
+        return jnp.where(t >= 1.0, -x, 1.0)
+
+    exits = jaxsde.first_exit(KEY, brownian(0.0, 1.0), 0.0, 1.0, inside, num_samples=100)
+    assert np.array_equal(exits.exited, exits.values > 0) and exits.exited.any()
+    np.testing.assert_array_equal(exits.times, 1.0)
+    with pytest.raises(ValueError, match="by equality"):
+        jaxsde.first_exit(KEY, GBM, 1.0, 1.0, lambda t, x, _: jnp.where(t == 0.5, 2 - x, 1.0))

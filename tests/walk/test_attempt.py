@@ -18,7 +18,10 @@ SDE_IN_THE_PLANE = SDE(
     lambda t, x, args: jnp.array([x[0] * x[1], jnp.cos(9 * t) - 6 * x[1]]),
     lambda t, x, args: jnp.array([[0.5 * x[0], 0.0], [0.3, 1 + 0.1 * jnp.sin(x[1] + t)]]),
 )
-X0, LEG = np.array([-1.0, 0.2]), Leg(start=0.0, length=0.3, clock=0.5, pace=0.75, skipped=0.0)
+X0, LEG = (
+    np.array([-1.0, 0.2]),
+    Leg(start=0.0, length=0.3, clock=0.5, pace=0.75, skipped=0.0, end=0.725),
+)
 TOLERANCE, DISTANCE = 0.15, 1e-2
 
 

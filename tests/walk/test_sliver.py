@@ -20,7 +20,9 @@ def is_taken(drift, noise, x, *, x0=None, time=0.0, spent=0.0, inside=None, even
     sde = SDE(drift, noise, events=events)
     bench = Bench(sde, x if x0 is None else x0, inside, flatten=False, shortcuts=False, **options)
     walker, sliver = bench.plan.walker, Sliver(bench.course)
-    after = sliver.settle(Leg(0.0, 1.0, time, 1.0, 0.0), walker, np.ones(sliver.answers, object))
+    after = sliver.settle(
+        Leg(0.0, 1.0, time, 1.0, 0.0, time + 1), walker, np.ones(sliver.answers, object)
+    )
     state = dict(zip(rows(walker), bench.values(bench.plan.job.start.outputs), strict=True))
     state |= {walker.position[0]: x, walker.slivers.total: spent}
     return bench.values([after.elapsed], list(state), list(state.values()))[0] > 0

@@ -221,10 +221,7 @@ class _Scene:
         away = self.probe.moved(axis, side)
         drift, further = (np.sign(side) * self.probe(self.drift, x)[axis] for x in (None, away))
         if abs(drift) < abs(further) / 5 or not drift:
-            return (
-                "The path could be absorbed there, but the walk has no bound on the drift away "
-                "from that level, over all values of the other coordinates."
-            )
+            return self._why_not_absorbed()
         if drift < 0:
             return "The drift pushes the path through that level, beyond which it has no noise."
         ratio = (
@@ -239,6 +236,16 @@ class _Scene:
             "The path reaches that level and is reflected. That needs the square-root step, "
             "which serves only CIR factors with affine companions, as in Heston, and only with "
             f"Walk's flatten and shortcuts on.{feller * bool(ratio < 1)}"
+        )
+
+    def _why_not_absorbed(self) -> str:
+        ball, names = self.plan.course.ball, self.plan.model.names
+        if isinstance(ball, BallStep) and ball.coefficients.quiet:
+            followers = ", ".join(names[i] for i in ball.coefficients.quiet)
+            return f"That noise is also all that reaches {followers}, which the walk then loses."
+        return (
+            "The path could be absorbed there. That needs a power clearly below 1, and a bound on "
+            "the drift away from the level over all values of the other coordinates."
         )
 
     def roughness(self) -> str | None:
@@ -261,6 +268,11 @@ class _Scene:
                     "diffusion looks the state up in a table, or interpolates it linearly, and the "
                     f"path met a knot near {self.place(axis)}. The noise must be twice "
                     "differentiable in the state: use jaxsde.spline(knots, values)."
+                )
+            if axis is not None and name in self.domains:
+                return (
+                    f"{name} jumps, or stops being defined, near {self.place(axis)}. Write it so "
+                    "that it passes through zero: 1 - x, not sqrt(1 - x)."
                 )
             if axis is not None:
                 fault = "a jump or a kink" if kinks_matter else "a jump"

@@ -18,7 +18,7 @@ from jaxsde.symbolic.arrays import (
     sqrt,
     where,
 )
-from jaxsde.symbolic.graph import Scalar, is_operation
+from jaxsde.symbolic.graph import Scalar, ancestors, is_node, is_operation, is_zero
 from jaxsde.walk.goals.goal import scale_within
 from jaxsde.walk.steps import Here, Opening
 from jaxsde.walk.structure.model import Model
@@ -32,6 +32,12 @@ class Boundary:
             raise TypeError(
                 "inside must return one or more numbers that are positive in the domain and fall "
                 "to zero at its edge, not True or False. For x < 1, return 1 - x."
+            )
+        if _reads_an_instant(stated, model.time.mask):
+            raise ValueError(
+                "inside compares t with a date by equality, but it is read over stretches of "
+                "time, never at one instant. For a barrier that is checked on dates, draw the "
+                "state there with sample(ts=dates), or use a short window of time."
             )
         self.model, self.stated, self.margins = model, stated, model.rewritten(stated)
         self.slopes = model.derivatives(self.margins, 1)[1]
@@ -74,6 +80,14 @@ class Boundary:
             reached += [value <= near, is_lost]
         return negation(every(negation(as_array(reached))))
 
+    def is_passed_at(self, time: Scalar, position: np.ndarray) -> Scalar:
+        """Whether a jump of the domain, at a time that the clock skips, leaves the point out."""
+        if not self.model.switches_in_time(self.margins):
+            return False
+        return negation(
+            every([negation(x <= 0) for x in self.model.at(time, position, self.margins)])
+        )
+
     def scales(self, here: Here) -> np.ndarray:
         """Each margin at the start or, if less, what its present slopes make of the way so far.
 
@@ -89,3 +103,13 @@ class Boundary:
 
 def _is_truth_value(value: Scalar) -> bool:
     return is_operation(value, "select") and value.inputs[1:] in ((1.0, 0.0), (0.0, 1.0))
+
+
+def _reads_an_instant(values: np.ndarray, time_mask: int) -> bool:
+    """A test for t = 0 only guards a formula at the start."""
+    return any(
+        node.operation == "eq"
+        and not any(map(is_zero, node.inputs))
+        and any(is_node(x) and x.sloped == time_mask for x in node.inputs)
+        for node in ancestors(values)
+    )

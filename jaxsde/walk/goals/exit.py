@@ -42,3 +42,6 @@ class Exit(Goal):
         # A reset on the same boundary must not hide the exit by stopping a little sooner.
         wide = maximum(self.accuracy, 2.0**10 * RESET_DISTANCE)
         return self.boundary.is_reached(here, where(at_a_reset, wide, self.accuracy))
+
+    def is_passed_at(self, time: Scalar, position: np.ndarray) -> Scalar:
+        return self.boundary.is_passed_at(time, position)

@@ -32,6 +32,9 @@ class Goal:
     def is_reached(self, here: Here, at_a_reset: Scalar = False) -> Scalar:
         return False
 
+    def is_passed_at(self, time: Scalar, position: np.ndarray) -> Scalar:
+        return False
+
     def first_tally(self) -> np.ndarray:
         return zeros(0)
 

@@ -26,5 +26,9 @@ class Resets:
     def allows(self, box: Box) -> Scalar:
         return every([each.allows(box) for each in self.boundaries.values()])
 
-    def due(self, here: Here) -> dict[int, Scalar]:
-        return {k: each.is_reached(here, RESET_DISTANCE) for k, each in self.boundaries.items()}
+    def due(self, here: Here, is_at_the_end: Scalar, end: Scalar) -> dict[int, Scalar]:
+        return {
+            kind: each.is_reached(here, RESET_DISTANCE)
+            | (is_at_the_end & each.is_passed_at(end, here.position))
+            for kind, each in self.boundaries.items()
+        }
