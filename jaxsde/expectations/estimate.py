@@ -88,7 +88,7 @@ def summary(values: Any, status: jax.Array, work: jax.Array) -> Estimate:
     """The axis of draws is the last of `status`, so batches of estimates work too."""
     leaves, structure = jax.tree.flatten(values)
     moments = [_moments(leaf, status) for leaf in leaves]
-    mean, error, values = map(structure.unflatten, zip(*moments, strict=True))
+    mean, error, values = (jax.tree.unflatten(structure, x) for x in zip(*moments, strict=True))
     return Estimate.tree_unflatten(None, (mean, error, values, status, work, values))
 
 
@@ -109,7 +109,7 @@ def tangent_of(estimate: Estimate, slopes: Any, scores: jax.Array) -> Estimate:
     leaves, structure = jax.tree.flatten(estimate.values)
     rest = map(jax.tree.leaves, (estimate.mean, estimate.standard_error, slopes))
     parts = [_tangents(*each, scores) for each in zip(leaves, *rest, strict=True)]
-    mean, error, terms = map(structure.unflatten, zip(*parts, strict=True))
+    mean, error, terms = (jax.tree.unflatten(structure, x) for x in zip(*parts, strict=True))
     none = np.zeros(estimate.status.shape, jax.dtypes.float0)
     values = jax.tree.map(_refused.bind, terms)
     return Estimate.tree_unflatten(None, (mean, error, values, none, none, terms))

@@ -104,4 +104,5 @@ class Template:
 
     def filled(self, traced: Sequence[Any]) -> Any:
         supply = iter(traced)
-        return self.structure.unflatten([next(supply) if x is None else x for x in self.leaves])
+        leaves = [next(supply) if x is None else x for x in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)

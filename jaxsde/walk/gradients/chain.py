@@ -19,7 +19,8 @@ class Chain:
         self, constants: Constants, given: Mapping[Node, Tangent], held: Iterable[Scalar] = ()
     ) -> None:
         self.constants = constants
-        self.given = {node: {} for node in held if mask_of(node)} | dict(given)
+        self.given: dict[Node, Tangent] = {node: {} for node in held if mask_of(node)}
+        self.given.update(given)
 
     def __contains__(self, node: Any) -> bool:
         """Whether its tangent is known without looking inside it."""

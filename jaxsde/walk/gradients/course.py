@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 from jaxsde.symbolic.graph import Scalar, is_operation, is_zero
 from jaxsde.walk.course import Course
@@ -10,7 +11,7 @@ from jaxsde.walk.gradients.chain import Chain
 from jaxsde.walk.gradients.constants import Constants
 from jaxsde.walk.gradients.goal import Tangents
 from jaxsde.walk.state import Leg, Walker
-from jaxsde.walk.steps import Taken
+from jaxsde.walk.steps import Leap, Taken
 from jaxsde.walk.steps.ball import BallStep
 from jaxsde.walk.steps.choice import Steps
 from jaxsde.walk.steps.linear.leap import UncoupledLeap, find_linear_leap
@@ -27,8 +28,9 @@ class GradientCourse(Course):
     def __init__(self, model: Model, shortcuts: bool, moving: tuple[int, ...]) -> None:
         constants = Constants(model.stated.parameters, moving)
         super().__init__(_steps(model, shortcuts, constants), Goal)
-        factors = self.leap.roots.factors if isinstance(self.leap, RootLeap) else ()
-        self.goal = Tangents(self, constants, [factor.axis for factor in factors])
+        leap: Any = self.leap
+        still = [x.axis for x in leap.roots.factors] if isinstance(leap, RootLeap) else []
+        self.goal = Tangents(self, constants, still)
 
     def advanced(self, leg: Leg, walker: Walker, step: Taken) -> Walker:
         """A draw that has lost its derivative goes no further."""
@@ -50,16 +52,16 @@ def _steps(model: Model, shortcuts: bool, constants: Constants) -> Steps:
     """A leap serves if the law of what it draws has no moving number in it."""
     if not model.dimension:
         return Steps(model, None, StillStep(model), None)
-    leap = (find_linear_leap(model) or find_root_leap(model)) if shortcuts else None
-    if isinstance(leap, UncoupledLeap) or (
-        isinstance(leap, RootLeap) and _is_held(leap, constants)
-    ):
+    leap: Any = (find_linear_leap(model) or find_root_leap(model)) if shortcuts else None
+    if _is_held(leap, constants):
         return Steps(model, leap, None, None)
     return Steps(model, None, BallStep(model, floor=LEAST_WEIGHT), None)
 
 
-def _is_held(leap: RootLeap, constants: Constants) -> bool:
-    """Whether the factors' paths stay as they are, and no moving number could break the leap."""
+def _is_held(leap: Leap | None, constants: Constants) -> bool:
+    """Square-root factors must keep their paths, and no moving number may break the leap."""
+    if not isinstance(leap, RootLeap):
+        return isinstance(leap, UncoupledLeap)
     model, roots = leap.model, leap.roots
     numbers = [
         x for factor in roots.factors for x in (model.coordinates.start[factor.axis], *factor[1:])

@@ -33,9 +33,10 @@ class WalkDerivatives:
                 f"and assumes nothing of the numbers that move, not even a zero. Then: {refusal}"
             ) from refusal
         self.walk = walk
-        self.goal: Any = self.plan.course.goal
+        goal: Any = self.plan.course.goal
+        self.numbers, self.first_status = np.array(goal.numbers, np.int32), goal.first_status
         check_output_size(
-            request.count * len(request.ts) * (1 + len(request.x0)) * len(self.goal.numbers),
+            request.count * len(request.ts) * (1 + len(request.x0)) * len(self.numbers),
             "A gradient keeps every draw's derivatives. Draw in batches with `first`.",
         )
 
@@ -43,12 +44,12 @@ class WalkDerivatives:
         run = _Run(self.plan, self.sources, request, self.walk.max_steps, 0.0)
         if request.throw and not run.traced:  # what is wrong from the start needs no compiling
             known = bind(self.plan.model.stated.parameters, run.numbers)
-            if status := Status(int(in_numpy([self.goal.first_status], known)[0])):
+            if status := Status(int(in_numpy([self.first_status], known)[0])):
                 raise SamplingError(f"{status.name}, from the start. {status.advice}")
         return run.outcome()
 
     def along(self, request: Request, outcome: Outcome, change: Any) -> tuple[Any, Any]:
-        return _contracted(*outcome.details, change, np.array(self.goal.numbers, np.int32))
+        return _contracted(*outcome.details, change, self.numbers)
 
 
 @jax.jit
