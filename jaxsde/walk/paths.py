@@ -8,23 +8,26 @@ from jaxsde.arguments import check_output_size
 from jaxsde.method import Outcome
 from jaxsde.runtime import running
 from jaxsde.runtime.lanes import FEW_LANES
-from jaxsde.symbolic.arrays import as_array, norm
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.walk.driver import Run
-
-_STEPS_PER_BOX = 5.0  # in one dimension; there are more in several
+from jaxsde.walk.state import rows as rows_of
+from jaxsde.walk.steps import Here
+from jaxsde.walk.steps.ball import BallStep
 
 
 def expected_points(run: Run) -> float:
-    """Roughly how many steps one path would take if the coefficients kept their first values."""
-    stated, request = run.plan.model.stated, run.request
-    parts = (norm(stated.equation.drift), norm(stated.equation.noise))
-    known = bind(stated.parameters, run.numbers)
-    speed, noise = in_numpy(stated.at_start(as_array(parts)), known)
-    tolerance, horizon = float(run.accuracy), float(request.ts[-1] - request.t0)
-    with np.errstate(all="ignore"):
-        points = horizon * (_STEPS_PER_BOX * (noise / tolerance) ** 2 + speed / tolerance)
-    return 1.0 if math.isnan(points) else min(float(points), 1e300)
+    """How many steps one path would take if the coefficients kept their starting values."""
+    plan, request, ball = run.plan, run.request, run.plan.course.ball
+    if not isinstance(ball, BallStep):
+        return 1.0
+    time = float(request.t0)
+    scale = plan.course.goal.largest_scale(ball.open(Here(time, 1.0, plan.walker.position)), time)
+    known = bind(plan.model.stated.parameters, run.numbers)
+    (scale,) = in_numpy(
+        [scale], known | bind(rows_of(plan.walker), in_numpy(plan.job.start.outputs, known))
+    )
+    step = float(scale) * ball.ball.mean_duration
+    return 1.0 if math.isnan(step) else (float(request.ts[-1]) - time) / max(step, 1e-300)
 
 
 def walk_and_keep(run: Run) -> tuple[Outcome, np.ndarray]:

@@ -9,6 +9,7 @@ from scipy.special import gammaincc, i0, ndtr
 
 import jaxsde
 from jaxsde import models
+from jaxsde.walk.goals import Exit
 from tests.laws.helpers import (
     KEY,
     LIMIT,
@@ -18,6 +19,7 @@ from tests.laws.helpers import (
     quick_and_long,
     scores,
 )
+from tests.walk.lanes import Bench
 
 TIMES = np.array([0.1, 0.25, 0.5, 1.0])
 
@@ -206,3 +208,12 @@ def test_a_barrier_is_read_at_t1_itself_and_refused_at_other_single_dates():
     np.testing.assert_array_equal(exits.times, 1.0)
     with pytest.raises(ValueError, match="by equality"):
         jaxsde.first_exit(KEY, GBM, 1.0, 1.0, lambda t, x, _: jnp.where(t == 0.5, 2 - x, 1.0))
+
+
+def test_a_remainder_in_time_is_taken_unless_it_is_tested_for_zero():
+    def plan(switch):
+        return Bench(GBM, 1.0, lambda t, x, _: jnp.where(switch(t), 2 - x, 1.0), goal=Exit)
+
+    assert all(plan(f).course.switches_in_time for f in (lambda t: t % 1 < 0.5, lambda t: t != 0))
+    with pytest.raises(ValueError, match="by equality"):
+        plan(lambda t: t % 0.25 == 0)

@@ -234,7 +234,8 @@ class _Scene:
         feller += "at 1 or more it would stay away."
         return (
             "The path reaches that level and is reflected. That needs the square-root step, "
-            "which serves only CIR factors with affine companions, as in Heston, and only with "
+            "which serves only CIR factors with affine companions, as in Heston. It needs a "
+            "literal power of 1/2, parameters that are piecewise constant in time, and "
             f"Walk's flatten and shortcuts on.{feller * bool(ratio < 1)}"
         )
 

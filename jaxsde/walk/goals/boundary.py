@@ -106,10 +106,17 @@ def _is_truth_value(value: Scalar) -> bool:
 
 
 def _reads_an_instant(values: np.ndarray, time_mask: int) -> bool:
-    """A test for t = 0 only guards a formula at the start."""
+    """A test for t = 0 only guards the start. JAX's remainder tests a number's sign and zero."""
+    nodes = ancestors(values)
+    signed = {x.inputs[0] for x in nodes if x.operation == "lt" and is_zero(x.inputs[1])}
+
+    def is_harmless(x: Scalar, other: Scalar) -> bool:
+        is_the_time = not x.inputs or (x.operation == "neg" and not x.inputs[0].inputs)
+        return is_zero(other) and (is_the_time or x in signed)
+
     return any(
-        node.operation == "eq"
-        and not any(map(is_zero, node.inputs))
-        and any(is_node(x) and x.sloped == time_mask for x in node.inputs)
-        for node in ancestors(values)
+        is_node(x) and x.sloped == time_mask and not is_harmless(x, other)
+        for node in nodes
+        if node.operation == "eq"
+        for x, other in (node.inputs, node.inputs[::-1])
     )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsde.symbolic.arrays import each
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.symbolic.graph import Node, Scalar, Substitution, ancestors, is_node
 
@@ -21,7 +22,7 @@ class Coefficients:
 
 
 def substitute(substitution: Substitution, values: Any) -> Any:
-    return np.frompyfunc(substitution, 1, 1)(values)
+    return each(substitution, values)
 
 
 class Change(NamedTuple):
