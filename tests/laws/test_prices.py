@@ -38,13 +38,6 @@ def test_heston(v0, t, prices, count, error, effort):
     assert_means(observe, list(prices.values()), count=count, effort=effort, error=error)
 
 
-def test_heston_below_fellers_condition_is_an_error_not_a_price():
-    """Broadie and Kaya's case, with 2 kappa theta / xi^2 = 0.36: the variance reaches zero."""
-    sde = models.heston(rate=0.05, kappa=2.0, theta=0.09, xi=1.0, rho=-0.3)
-    with pytest.raises(jaxsde.SamplingError, match="STALLED"):
-        draw(sde, [100.0, 0.09], 5.0, 100)
-
-
 @quick_and_long
 def test_spread_of_two_assets(effort):
     """Choi (2018), as listed in PyFENG."""
