@@ -77,4 +77,5 @@ def _hardware() -> str:
     if listing.exists():
         names = [line for line in listing.read_text().splitlines() if line.startswith("model name")]
         processor = names[0].split(":")[1].strip() if names else processor
-    return f"{os.cpu_count()} cores of an {processor} processor"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"{cores} core{'s' * (cores != 1)} of an {processor} processor"

@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -33,8 +34,16 @@ def test_a_run_that_stops_at_a_failure_says_exactly_which_items_ended(monkeypatc
     np.testing.assert_array_equal(records[ended], whole[ended])
 
 
+@pytest.fixture
+def interruptible():
+    """A process started in the background ignores interrupts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("chance", [0.0, 1.0], ids=["in steps", "in interludes"])
-def test_an_interrupt_stops_the_workers(chance, monkeypatch):
+def test_an_interrupt_stops_the_workers(chance, monkeypatch, interruptible):
     on_host(task(JOB, (0, 0, 1), (1, 2), 1500))
     before = set(threading.enumerate())
     monkeypatch.setattr(host.HostRun, "_poll", lambda run: _thread.interrupt_main())
