@@ -124,9 +124,13 @@ def test_coefficients(name, parameters, x, drift, sizes, correlation, traced):
 def test_the_walk_takes_each_model_and_new_parameters_reuse_its_plan(name):
     make = getattr(models, name)
     defaults = inspect.signature(make).parameters.values()
-    other = make(**{slot.name: 0.9 * np.array(slot.default) for slot in defaults if slot.default})
-    shape = (4,) if name == "lorenz96" else np.shape(CATALOGUE[name].start_for(other))
-    plans = [Bench(sde, np.full(shape, 0.5)).plan for sde in (make(), other)]
+    # SABR's default power is 1, where nothing is absorbed, so both are moved off the defaults.
+    sdes = [
+        make(**{slot.name: factor * np.array(slot.default) for slot in defaults if slot.default})
+        for factor in (0.9, 0.8)
+    ]
+    shape = (4,) if name == "lorenz96" else np.shape(CATALOGUE[name].start_for(sdes[0]))
+    plans = [Bench(sde, np.full(shape, 0.5)).plan for sde in sdes]
     assert plans[0].job is plans[1].job
 
 

@@ -1,6 +1,6 @@
 """Well-known diffusions. Each is a plain `SDE`, with no special path through the samplers.
 
-Parameters travel in `args`, so new values never recompile. They may be traced; concrete ones are
+Parameters travel in `args`, so new values seldom recompile. They may be traced; concrete ones are
 checked.
 """
 

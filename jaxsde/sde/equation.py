@@ -23,7 +23,8 @@ class SDE(Holder):
         diffusion: returns a scalar (that multiple of the identity), something shaped like the
             state (one independent noise per coordinate) or a `(d, noises)` matrix.
             docs/models.md has the forms for matrix and pytree states, and Lineax operators.
-        args: any pytree, passed to every function. New numbers in it never recompile.
+        args: any pytree, passed to every function. New numbers in it recompile only if they
+            change the model's structure, as a noise that becomes zero does.
         calculus: `"ito"` or `"stratonovich"`.
         events: any number of `Jump` and `Reset`.
 
