@@ -13,6 +13,7 @@ from experiments.support import peers
 from experiments.support.gallery_models import Row, gallery
 
 FIRST, BUDGET = 64, 200_000  # draws of the first call, and attempts for each
+TOO_SLOW = ("Kuramoto, 30 phases",)  # its first call takes minutes
 
 
 def on_unit_time(row: Row) -> jaxsde.SDE:
@@ -54,9 +55,9 @@ def measure(row: Row, seconds: float) -> list[Any]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     report = Report("gallery", __doc__)
-    cases = list(gallery().items())[: 1 if report.quick else None]
+    cases = [case for case in gallery().items() if case[0] not in TOO_SLOW]
     rows = []
-    for name, row in cases:
+    for name, row in cases[: 1 if report.quick else None]:
         rows.append([name, *measure(row, 0.05 if report.quick else 0.6)])
         print(rows[-1], flush=True)
     report.text(
@@ -70,7 +71,10 @@ def main() -> None:
     report.table(["model", "finished", "attempts", "first call, s", "draws/s", "ratio"], rows)
     ratios = {row[0]: row[-1] for row in rows if isinstance(row[-1], float)}
     worst, middle, best = np.percentile(list(ratios.values()), [0, 50, 100])
-    report.text(f"The median ratio is {middle:.2g}, the worst {worst:.2g} and the best {best:.3g}.")
+    report.text(
+        f"The median ratio is {middle:.2g}, the worst {worst:.2g} and the best {best:.3g}. That "
+        f"leaves out what is still too slow to time: {'; '.join(TOO_SLOW)}."
+    )
     logs = {"ratio": list(np.log10(list(ratios.values())))}
     report.bars(list(ratios), logs, "decimal logarithm of the ratio to Euler")
 
