@@ -71,6 +71,8 @@ def throughput(report: Report) -> None:
         "model has two coordinates, of which one has no noise."
     )
     report.table(["model", "attempts per draw", "jaxsde", "Diffrax", "ratio", "target"], rows)
+    ratios = {"ratio": [row[4] for row in rows]}
+    report.bars([row[0] for row in rows], ratios, "draws per second, over Euler's")
 
 
 HORIZON = 30.0  # by which the start is forgotten

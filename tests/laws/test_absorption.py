@@ -31,7 +31,7 @@ def cev_law(x0, rate, sigma, beta, t):
 
 
 @quick_and_long
-@pytest.mark.parametrize("is_beta_in_args", [False, True])
+@pytest.mark.parametrize("is_beta_in_args", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_cev_is_absorbed_with_the_right_mass(is_beta_in_args, effort):
     def noise(t, x, args):
         return args[0] * jnp.maximum(x, 0) ** args[1] if is_beta_in_args else args[0] * x**0.3
@@ -123,6 +123,7 @@ def test_a_path_that_will_be_carried_back_is_not_absorbed():
     assert abs(scores([back], 1.0)) < LIMIT and back.std() < 0.3
 
 
+@pytest.mark.slow
 def test_a_power_from_traced_args_is_absorbed_only_below_one():
     def lowest(beta):
         sde = SDE(lambda t, x, beta: -45 * x, lambda t, x, beta: x**beta, beta)

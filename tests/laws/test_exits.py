@@ -120,6 +120,7 @@ def positive(t, x, args):
 
 @quick_and_long
 @pytest.mark.parametrize("beta", [0.25, 0.5])
+@pytest.mark.slow
 def test_absorbed_constant_elasticity_of_variance(beta, effort):
     """A power of S is a Bessel process, whose time to zero is the reciprocal of a gamma."""
     sigma = 3.0

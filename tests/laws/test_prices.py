@@ -90,6 +90,7 @@ def positive_forward(t, x, args):
 
 
 @quick_and_long
+@pytest.mark.slow
 def test_sabr_absorbed_at_zero(effort):
     """Cai, Song and Chen (2017), as listed in PyFENG's data, to four decimals."""
 

@@ -47,6 +47,7 @@ def test_a_drift_carries_a_coordinate_through_a_zero_of_its_noise(effort):
 
 @quick_and_long
 @pytest.mark.parametrize("shortcuts", [True, False])
+@pytest.mark.slow
 def test_jumps_in_time_that_cannot_be_read_from_the_model(shortcuts, effort):
     def observe(count, factor):
         sde = SDE(

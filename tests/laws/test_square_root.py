@@ -103,6 +103,7 @@ def _stepping_noise(t, x, a):
 
 
 @pytest.mark.parametrize("rho", [-0.3, pytest.param(-1.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_integral_as_a_coordinate_with_parameters_that_step_in_time(rho):
     """One step is at a requested time, and the other's time cannot be read from the model."""
     arguments = [(0.0, 0.0, 10.0), (0.0, 0.0, 60.0), (4.0, 5.0, 10.0), (6.0, 0.0, 0.0)]
@@ -170,6 +171,7 @@ def cir_law(v0, theta, t, kappa=2.0, xi=1.0):
     return scipy.stats.ncx2(4 * kappa * theta / xi**2, v0 * np.exp(-kappa * t) / unit, scale=unit)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_over_traced_parameters():
     def draw(key, xi, rho):
         return jaxsde.sample(key, heston(xi=xi, rho=rho), START, 1.0, num_samples=10_000).values

@@ -65,6 +65,7 @@ def test_the_end_of_a_tube_has_the_exact_law(effort):
 
 
 @quick_and_long
+@pytest.mark.slow
 def test_the_points_of_a_tube_keep_martingales(effort):
     """The point of a given number, and the first after a given time, are at stopping times."""
 

@@ -34,12 +34,14 @@ def check(result, model, devices):
 @pytest.mark.parametrize(
     "model", ["balls", "linear", pytest.param("blocks that leap", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_several_devices_make_the_draws_of_one(model, tmp_path):
     (result,) = run_workers(tmp_path, [model, "3"])
     check(result, model, devices=3)
     np.testing.assert_allclose(result["by_hand"], draws(model)[:60], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_make_the_draws_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

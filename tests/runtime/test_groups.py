@@ -25,6 +25,7 @@ def looped(function, *batches):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.slow
 def test_nested_batches_of_every_input_with_interludes(wrap, x64):
     def records(chance, start, lengths, first, key, scale):
         extra = EXTRA | {"scale": scale}

@@ -20,6 +20,7 @@ def test_interludes_serve_each_item_as_if_it_ran_alone(chance, count):
     assert ended.all()
 
 
+@pytest.mark.slow
 def test_waiting_lanes_gather_until_calls_are_nearly_full():
     job, served = toy(log=7), []
 

@@ -72,6 +72,7 @@ def test_a_stall_names_its_cause_and_its_coordinate(sde, x0, words):
     assert draws.work.max() < 300_000
 
 
+@pytest.mark.slow
 def test_a_heston_stall_blames_the_variance():
     message = failure(models.heston(xi=2.0), [100.0, 0.09], method=Walk(shortcuts=False))
     assert re.search(r"near x\[1\] = 0: .*shortcuts on.*Feller", message), message

@@ -75,6 +75,7 @@ def test_a_draw_is_unfinished_if_any_block_runs_out_of_steps():
     assert np.isnan(cut.values[~finished]).all()
 
 
+@pytest.mark.slow
 def test_vmap_inside_jit_gives_the_plain_draws():
     rates = np.stack([RATES, RATES[::-1], np.where(np.arange(SIZE) == 3, np.inf, RATES)])
     batch = jax.random.split(KEY, 3), np.stack([START, -START, START]), rates
