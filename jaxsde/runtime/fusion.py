@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxsde.symbolic.evaluation import in_jax
 from jaxsde.symbolic.graph import LOGICAL, Node, Scalar, is_node
 
 # XLA would copy these too, but each is a library call or a long chain.
@@ -56,6 +57,17 @@ def pin(value: jax.Array, one: jax.Array) -> jax.Array:
     if value.dtype == bool:
         return value.astype(jnp.float64) / one > 0.5
     return value / one
+
+
+def fused(
+    nodes: Sequence[Node], outputs: Sequence[Scalar], known: dict[Node, Any], one: Any
+) -> list[Any]:
+    """The values of `outputs`, by these operations on `known` lane vectors."""
+    pins = () if one is None else choose_pins(nodes, outputs)
+    for node in nodes:
+        (value,) = in_jax([node], {x: known[x] for x in node.inputs if is_node(x)})
+        known[node] = pin(value, one) if node in pins else value
+    return in_jax(outputs, known)
 
 
 def choose_pins(nodes: Sequence[Node], outputs: Sequence[Scalar]) -> set[Node]:

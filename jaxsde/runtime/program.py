@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.runtime.fusion import choose_pins, pin
+from jaxsde.runtime.fusion import fused
 from jaxsde.runtime.machine import Machine
 from jaxsde.symbolic.evaluation import Schedule, bind, in_jax
 from jaxsde.symbolic.graph import Node, Scalar, ancestors, in_simple_terms, is_node
@@ -106,9 +106,5 @@ class Program:
         known = self._known(constants, rows)
         scalars = (node for node in self.hoisted if node not in self._starts)
         known.update({node: jnp.broadcast_to(known[node], shape) for node in scalars})
-        pins = () if one is None else choose_pins(self.operations, self.outputs)
-        for node in self.operations:
-            (value,) = in_jax([node], {x: known[x] for x in node.inputs if is_node(x)})
-            known[node] = pin(value, one) if node in pins else value
-        values = in_jax(self.outputs, known)
+        values = fused(self.operations, self.outputs, known, one)
         return [jnp.broadcast_to(jnp.asarray(x).astype(jnp.float64), shape) for x in values]
