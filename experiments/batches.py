@@ -77,12 +77,12 @@ def batches(report: Report, panel: Any) -> None:
 
 
 def blocks(report: Report, panel: Any) -> None:
-    sizes, count = ((10,), 17) if report.quick else ((10, 100, 1000, 10_000), 32)
+    sizes, count = ((10,), 18) if report.quick else ((10, 100, 1000, 10_000), 32)
     rows, random = [], np.random.default_rng(1)
     for size in sizes:
         sde, x0 = wells(2 * random.random(size)), random.normal(size=size)
         first, seconds, _ = first_and_best(peers.exact(sde, x0), 0, count)
-        peer = first_and_best(peers.scan_euler(sde, x0, count), 0, count)[1]
+        peer = first_and_best(peers.scan_euler(sde, x0, count // 2), 0, count)[1]
         whole: Any = "not run"
         if size <= 10 and not report.quick:
             whole = first_and_best(peers.exact(sde, x0, method=Whole()), 0, count)[1]

@@ -12,7 +12,7 @@ from experiments.report import Report
 from experiments.support import peers
 from jaxsde import models
 
-RATE, MEAN, SPREAD, STEPS = 2.0, -0.1, 0.15, 256
+RATE, MEAN, SPREAD = 2.0, -0.1, 0.15
 
 
 def land(key: jax.Array, t: Any, x: jax.Array, args: Any) -> jax.Array:
@@ -22,28 +22,6 @@ def land(key: jax.Array, t: Any, x: jax.Array, args: Any) -> jax.Array:
 def with_jumps(sde: jaxsde.SDE) -> jaxsde.SDE:
     jump = jaxsde.Jump(lambda t, x, args: RATE, land)
     return jaxsde.SDE(sde.drift, sde.diffusion, sde.args, events=[jump])
-
-
-def euler_with_jumps(sde: jaxsde.SDE, x0: Any, batch: int) -> peers.Sampler:
-    """At most one jump a step."""
-
-    def move(x: jax.Array, shock: jax.Array) -> jax.Array:
-        noise = jnp.asarray(sde.diffusion(0.0, abs(x), sde.args))
-        spread = (noise * shock).sum(axis=1) if noise.ndim == 2 else noise * shock
-        return x + sde.drift(0.0, x, sde.args) / STEPS + spread / STEPS**0.5
-
-    def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
-        (states, jumps), (first, second) = carry, jax.random.split(key)
-        states = jax.vmap(move)(states, jax.random.normal(first, states.shape))
-        return (states, jumps + (jax.random.uniform(second, (batch,)) < RATE / STEPS)), None
-
-    def paths(key: jax.Array) -> jax.Array:
-        start, keys = jnp.tile(jnp.asarray(x0, float), (batch, 1)), jax.random.split(key, STEPS + 1)
-        states, jumps = jax.lax.scan(step, (start, jnp.zeros(batch)), keys[1:])[0]
-        sizes = MEAN * jumps + SPREAD * jnp.sqrt(jumps) * jax.random.normal(keys[0], (batch,))
-        return states.at[:, 0].multiply(jnp.exp(sizes))
-
-    return peers.in_batches(paths, batch)
 
 
 def main() -> None:
@@ -57,19 +35,19 @@ def main() -> None:
         "Bates, Feller ratio 4": (models.heston(xi=0.3), [100.0, 0.09], True),
         "Bates, Feller ratio 4, `shortcuts=False`": (models.heston(xi=0.3), [100.0, 0.09], False),
     }
-    seconds, rows, euler_rates = 0.05 if report.quick else 1.0, [], {}
+    seconds, rows, euler_rates = 0.05 if report.quick else 0.6, [], {}
     for name, (sde, x0, shortcuts) in list(cases.items())[: 1 if report.quick else None]:
         sampler = peers.exact(with_jumps(sde), x0, method=jaxsde.Walk(shortcuts=shortcuts))
         ours = peers.run_for(sampler, 512, seconds).rate
         if shortcuts:
-            make = functools.partial(euler_with_jumps, sde, x0)
-            euler_rates[len(x0)] = peers.at_best_batch(make, seconds).rate
+            make = functools.partial(peers.scan_with_jumps, sde, x0, (RATE, MEAN, SPREAD))
+            euler_rates[len(x0)] = peers.run_peer(make, seconds).rate
         euler = euler_rates[len(x0)]
         rows.append([name, ours, euler, ours / euler, 3.0 if shortcuts else "none"])
     report.text(
-        f"Draws per second to T = 1 in float64, after compiling. The peer is a {STEPS}-step "
-        "`lax.scan` at its best batch size. It tosses a coin for a jump at each step, and draws "
-        "the sizes of a path's jumps together at the end, which these models allow."
+        "Draws per second to T = 1 in float64, after compiling. The peer is a 256-step `lax.scan`. "
+        "It tosses a coin for a jump at each step, and draws the sizes of a path's jumps together "
+        f"at the end, which these models allow. {peers.BATCH_METHOD}"
     )
     report.table(["model", "jaxsde", "Euler with jumps", "ratio", "target"], rows)
     ratios = np.array([row[3] for row in rows])

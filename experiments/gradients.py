@@ -1,5 +1,6 @@
 """What a gradient costs beside its value, and its error against time beside Diffrax's Euler."""
 
+import functools
 import resource
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -125,8 +126,8 @@ def main() -> None:
     report_memory(report, 2048)
     runs = {"jaxsde": report_costs(report, seconds)}
     for steps in (8,) if report.quick else (8, 64):
-        sampler = euler_slopes(steps, 2048)
-        runs[f"Diffrax's Euler, {steps} steps"] = peers.run_for(sampler, 2048, seconds)
+        euler = functools.partial(euler_slopes, steps)
+        runs[f"Diffrax's Euler, {steps} steps"] = peers.run_peer(euler, seconds)
     report.text(
         f"The derivative of CIR's E X(1)² in x0 is {truth:.5f}. Each method finds the gradient "
         f"in all four numbers. {peers.ERROR_METHOD}"

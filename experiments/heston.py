@@ -1,4 +1,4 @@
-"""The square-root step on Heston, beside the balls, Euler and two schemes that quants use."""
+"""The square-root step on Heston, beside Euler, two schemes that quants use, and the balls."""
 
 import functools
 from typing import Any
@@ -13,7 +13,7 @@ from experiments.report import Report
 from experiments.support import peers
 from jaxsde import models
 
-START, RATE = [100.0, 0.09], 0.05
+START, RATE, PYFENG_BATCH = [100.0, 0.09], 0.05, 16384
 SIDES = {
     "above Feller (4)": {"kappa": 2.0, "theta": 0.09, "xi": 0.3, "rho": -0.7},
     "below Feller (0.36)": {"kappa": 2.0, "theta": 0.09, "xi": 1.0, "rho": -0.3},
@@ -65,19 +65,16 @@ def truncated(sde: jaxsde.SDE) -> jaxsde.SDE:
 
 
 def to_one_time(report: Report) -> None:
-    seconds, rows, rates = 0.05 if report.quick else 1.5, [], {}
+    seconds, rows, rates = 0.05 if report.quick else 1.0, [], {}
     for side in [BELOW] if report.quick else SIDES:
         sde = heston(side)
         euler = functools.partial(peers.diffrax_euler, truncated(sde), START)
         runs = {
-            "Diffrax Euler, 256 steps": peers.at_best_batch(euler, seconds),
+            "Diffrax Euler, 256 steps": peers.run_peer(euler, seconds),
             "jaxsde": peers.run_for(peers.exact(sde, START), 4096, seconds),
         }
-        if side == ABOVE:
-            balls = peers.exact(sde, START, method=BALLS)
-            runs["jaxsde, balls alone"] = peers.run_for(balls, 512, seconds)
         for name in SCHEMES:
-            runs[name] = peers.at_best_batch(functools.partial(scheme, name, side), seconds)
+            runs[name] = peers.run_for(scheme(name, side, PYFENG_BATCH), PYFENG_BATCH, seconds)
         truth = in_pyfeng(pyfeng.HestonFft, side).price(100.0, START[0], 1.0, cp=-1)
         for name, run in runs.items():
             puts = np.exp(-RATE) * (100 - run.rows[:, 0]).clip(0) / truth - 1
@@ -87,8 +84,8 @@ def to_one_time(report: Report) -> None:
             rates[f"{name}, {side.split()[0]}"] = run.rate
     report.text(
         "Heston to T = 1 in float64, after compiling, with Feller's ratio in brackets. The target "
-        "is 5 times Euler on both sides. Euler truncates the variance at zero. The peers get their "
-        f"best batch size among {peers.BATCHES}; PyFENG uses one core and jaxsde all. The last "
+        "is 5 times Euler on both sides. Euler truncates the variance at zero. PyFENG uses one "
+        f"core, in batches of {PYFENG_BATCH:,}, and the others use all. The last "
         "column is the error of an at-the-money put against PyFENG's Fourier price, with one "
         "standard error: beyond that, it is the sampler's bias."
     )
@@ -104,7 +101,7 @@ def to_many_times(report: Report) -> None:
 
         def rate(side: str, ts: Any = ts, **options: Any) -> float:
             sampler = peers.exact(heston(side), START, ts, **options)
-            return peers.run_for(sampler, 512, 1.5, most=2**23 // len(ts)).rate
+            return peers.run_for(sampler, 512, 0.6, most=2**23 // len(ts)).rate
 
         balls, leaps = rate(ABOVE, method=BALLS), [rate(side) for side in SIDES]
         rows.append([times, balls, *leaps, balls / min(leaps)])

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.integrate
 
 import jaxsde
-from experiments.report import Report
+from experiments.report import Report, cores
 from experiments.support import peers
 
 
@@ -58,17 +58,17 @@ CASES = {
 
 
 def throughput(report: Report) -> None:
-    seconds, rows = 0.05 if report.quick else 1.5, []
+    seconds, rows = 0.05 if report.quick else 0.6, []
     for name, (sde, x0, target) in list(CASES.items())[: 1 if report.quick else None]:
         first = jaxsde.sample(jax.random.key(0), sde, x0, 1.0, num_samples=512)
         ours = peers.run_for(peers.exact(sde, x0), 512, seconds)
-        euler = peers.at_best_batch(functools.partial(peers.diffrax_euler, sde, x0), seconds)
+        euler = peers.run_peer(functools.partial(peers.diffrax_euler, sde, x0), seconds)
         work = float(first.work.mean())
         rows.append([name, work, ours.rate, euler.rate, ours.rate / euler.rate, target])
     report.text(
         "Draws or paths per second to T = 1 in float64, after compiling. Diffrax's Euler takes 256 "
-        f"steps with `UnsafeBrownianPath`, at its best batch size among {peers.BATCHES}. Each "
-        "model has two coordinates, of which one has no noise."
+        f"steps with `UnsafeBrownianPath`. {peers.BATCH_METHOD} Each model has two coordinates, of "
+        "which one has no noise."
     )
     report.table(["model", "attempts per draw", "jaxsde", "Diffrax", "ratio", "target"], rows)
     ratios = {"ratio": [row[4] for row in rows]}
@@ -103,12 +103,12 @@ def bias(report: Report) -> None:
     truth = np.array(
         [scipy.integrate.simpson(x**2 * density) / scipy.integrate.simpson(density), 1]
     )
-    seconds, grids = (0.1, (120,)) if report.quick else (3.0, (120, 240, 480))
+    seconds, grids = (0.1, (120,)) if report.quick else (2.5, (120, 240, 480))
     samplers = {"jaxsde": peers.exact(DUFFING, [1.0, 0.0], HORIZON)}
     samplers |= {f"Diffrax ALIGN, step {HORIZON / n:g}": align(n, 2048) for n in grids}
     rows = []
     for name, sampler in samplers.items():
-        run = peers.run_for(sampler, 2048, seconds)
+        run = peers.run_for(sampler, 2048 * cores(), seconds)
         is_finite = np.isfinite(run.rows).all(axis=1)
         squares = run.rows[is_finite] ** 2 / truth
         errors = zip(squares.mean(0) - 1, squares.std(0) / np.sqrt(len(squares)), strict=True)

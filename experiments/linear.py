@@ -1,5 +1,6 @@
 """The linear step beside Diffrax's Euler scheme, and beside the balls."""
 
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ class Case(NamedTuple):
     sde: jaxsde.SDE
     x0: Any
     horizon: float
-    batches: tuple[int, ...]  # for the peer to choose from
+    batch: int  # of the peer
     target: Any = "none"
 
 
@@ -28,19 +29,19 @@ def langevin() -> Case:
         return jnp.concatenate([x[2:], -friction * x[2:] - 2 * inverse_mass * x[:2]])
 
     noise = np.append(np.zeros(2), np.sqrt(2 * friction * inverse_mass))
-    return Case(jaxsde.SDE(drift, lambda *_: noise), np.zeros(4), 20.0, (256, 2048, 16384), 20)
+    return Case(jaxsde.SDE(drift, lambda *_: noise), np.zeros(4), 20.0, peers.BATCH, 20)
 
 
 def stiff_gaussian() -> Case:
     sde = jaxsde.SDE(lambda t, x, m: m - 1e4 * x, lambda *_: np.sqrt(2), np.linspace(-1, 1, 100))
-    return Case(sde, np.zeros(100), 0.1, (32, 256), 20)
+    return Case(sde, np.zeros(100), 0.1, 256, 20)
 
 
 def dense(size: int) -> Case:
     first, second = np.random.default_rng(0).normal(size=(2, size, size)) / np.sqrt(size)
     args = (first - 2 * np.eye(size), second)
     sde = jaxsde.SDE(lambda t, x, a: a[0] @ x, lambda t, x, a: a[1], args)
-    return Case(sde, np.ones(size), 1.0, (64,))
+    return Case(sde, np.ones(size), 1.0, 32)
 
 
 def reverting_logarithms(stiffness: float) -> jaxsde.SDE:
@@ -52,17 +53,8 @@ def reverting_logarithms(stiffness: float) -> jaxsde.SDE:
     return jaxsde.SDE(drift, lambda t, x, k: 0.3 * x, stiffness)
 
 
-def on_unit_time(case: Case) -> jaxsde.SDE:
-    sde, span = case.sde, case.horizon
-    return jaxsde.SDE(
-        lambda t, x, args: span * sde.drift(t, x, args),
-        lambda t, x, args: np.sqrt(span) * sde.diffusion(t, x, args),
-        sde.args,
-    )
-
-
 def against_euler(report: Report) -> None:
-    seconds, size = (0.05, 20) if report.quick else (1.0, 1000)
+    seconds, size = (0.05, 20) if report.quick else (0.6, 1000)
     cases = {
         "underdamped Langevin, d = 4": langevin(),
         "stiff Gaussian Langevin, d = 100": stiff_gaussian(),
@@ -76,17 +68,14 @@ def against_euler(report: Report) -> None:
         first_call = time.perf_counter() - began
         new_gap = peers.timed(peers.exact(case.sde, case.x0, case.horizon * 1.01), 0, 512).seconds
         ours = peers.run_for(sampler, 512, seconds, 2**25 // len(case.x0))
-        trials = [
-            peers.run_for(peers.diffrax_euler(on_unit_time(case), case.x0, batch), batch, seconds)
-            for batch in case.batches
-        ]
-        euler = max(trials, key=lambda trial: trial.rate)
+        unit = peers.on_unit_time(case.sde, case.x0, case.horizon)
+        euler = peers.run_peer(functools.partial(peers.diffrax_euler, *unit), seconds, case.batch)
         spread = float(euler.rows.var(0).sum() / ours.rows.var(0).sum())
         speeds = [ours.rate, euler.rate, ours.rate / euler.rate, case.target]
         rows.append([name, *speeds, first_call, new_gap, spread])
     report.text(
         "Draws or paths per second in float64, after compiling. Euler takes 256 steps with "
-        "`UnsafeBrownianPath`, at the best of up to three batch sizes. The first call makes 512 "
+        f"`UnsafeBrownianPath`. {peers.BATCH_METHOD} The first call makes 512 "
         "draws, and includes compiling. The last call's matrix exponentials are kept, so the rate "
         "leaves them out; a call of 512 draws with a new horizon pays for one. The last column is "
         "Euler's total variance over ours: it is unstable on the stiff model."
@@ -96,7 +85,7 @@ def against_euler(report: Report) -> None:
 
 
 def against_balls(report: Report) -> None:
-    seconds = 0.05 if report.quick else 0.5
+    seconds = 0.05 if report.quick else 0.3
 
     def reverting(t: Any, x: jax.Array, k: Any) -> jax.Array:
         return jnp.array([x[1] - x[0], -k * x[1]])

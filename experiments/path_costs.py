@@ -33,7 +33,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     report = Report("path_costs", __doc__)
     count = 64 if report.quick else 2048
-    tolerances = (0.16 if report.quick else 0.08) / 2 ** np.arange(3 if report.quick else 5)
+    tolerances = (0.16 if report.quick else 0.08) / 2 ** np.arange(3 if report.quick else 4)
     distances = 10.0 ** -np.arange(2, 13, 2)
     tubes = measure(lambda x: jaxsde.tube(KEY, RING, START, 1.0, x, num_samples=count), tolerances)
     exits = measure(

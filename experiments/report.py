@@ -18,13 +18,18 @@ plt.switch_backend("Agg")
 class Report:
     """Collects an experiment's tables in NAME.md and its plot in NAME.png."""
 
-    def __init__(self, name: str, description: str | None) -> None:
+    def __init__(self, name: str, description: str | None, **options: dict[str, Any]) -> None:
+        """`options` are further flags, as `add_argument` takes them."""
         command = f"python -m {getattr(sys.modules['__main__'].__spec__, 'name', name)}"
         parser = argparse.ArgumentParser(command, description=description)
         parser.add_argument("--quick", action="store_true", help="a small run, to check it works")
-        self.quick: bool = parser.parse_args().quick
-        # Quick runs go to an ignored folder, so they never replace the published figures.
-        self.folder = Path(__file__).parent / ("quick" if self.quick else "results")
+        for flag, settings in options.items():
+            parser.add_argument(f"--{flag}", **settings)
+        self.options = parser.parse_args()
+        self.quick: bool = self.options.quick
+        # Other runs go to an ignored folder, so they never replace the published figures.
+        is_standard = self.options == parser.parse_args([])
+        self.folder = Path(__file__).parent / ("results" if is_standard else "quick")
         self.folder.mkdir(exist_ok=True)
         self.name = name
         self.parts = [
@@ -77,5 +82,9 @@ def _hardware() -> str:
     if listing.exists():
         names = [line for line in listing.read_text().splitlines() if line.startswith("model name")]
         processor = names[0].split(":")[1].strip() if names else processor
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return f"{cores} core{'s' * (cores != 1)} of an {processor} processor"
+    count = cores()
+    return f"{count} core{'s' * (count != 1)} of an {processor} processor"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,62 +1,57 @@
-"""Exact draws per second beside three Euler schemes, and error against time."""
+"""Exact draws per second beside three Euler schemes, and error against time beside ShARK too."""
 
 import functools
-import time
 from typing import Any
 
+import diffrax
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.integrate
 
 import jaxsde
 from experiments.report import Report
-from experiments.support import peers
+from experiments.support import accuracy, backward, peers
+from experiments.support.accuracy import Scheme
 from jaxsde import models
 
 HESTON = {"rate": 0.05, "kappa": 2.0, "theta": 0.09, "xi": 0.3, "rho": -0.7}
+GBM, RING = models.gbm(), models.ring()
 # name: model, start, the walk's options, the target against the first peer
 CASES: dict[str, tuple[jaxsde.SDE, Any, dict[str, Any], Any]] = {
-    "2-d GBM": (models.gbm(), [100.0, 100.0], {}, 3.0),
-    "2-d GBM, `flatten=False`": (models.gbm(), [100.0, 100.0], {"flatten": False}, "none"),
-    "2-d ring": (models.ring(), [1.0, 0.0], {}, 2.0),
-    "Heston": (models.heston(**HESTON), [100.0, 0.09], {}, 0.5),
+    "2-d GBM": (GBM, [100.0, 100.0], {}, 3.0),
+    "2-d GBM, `flatten=False`": (GBM, [100.0, 100.0], {"flatten": False}, "none"),
+    "2-d ring": (RING, [1.0, 0.0], {}, 2.0),
     "5-d GBM": (models.gbm(vols=np.linspace(0.2, 0.4, 5)), [100.0] * 5, {}, 0.1),
-    "Lorenz-96, d = 20": (models.lorenz96(), [8.01] + [8.0] * 19, {}, 0.05),
 }
 
 
+def euler_rates(sde: jaxsde.SDE, x0: Any, seconds: float, is_quick: bool) -> list[Any]:
+    unsafe, scan = (functools.partial(f, sde, x0) for f in (peers.diffrax_euler, peers.scan_euler))
+    tree = functools.partial(unsafe, tree=True)
+    return [
+        peers.run_peer(unsafe, seconds).rate,
+        "not run" if is_quick else peers.run_peer(tree, seconds, 256).rate,
+        peers.run_peer(scan, seconds).rate,
+    ]
+
+
 def throughput(report: Report) -> None:
-    seconds = 0.05 if report.quick else 2.0
-    speeds, costs = [], []
-    for name, (sde, x0, options, target) in list(CASES.items())[: 1 if report.quick else None]:
-        walk = jaxsde.Walk(**options)
-        began = time.perf_counter()
-        first = jaxsde.sample(jax.random.key(0), sde, x0, 1.0, num_samples=512, method=walk)
-        first_call = time.perf_counter() - began
-        ours = peers.run_for(peers.exact(sde, x0, method=walk), 512, seconds)
-        unsafe = peers.at_best_batch(functools.partial(peers.diffrax_euler, sde, x0), seconds)
-        tree = peers.run_for(peers.diffrax_euler(sde, x0, 256, tree=True), 256, seconds)
-        scan = peers.at_best_batch(functools.partial(peers.scan_euler, sde, x0), seconds)
-        ratio = ours.rate / unsafe.rate
-        speeds.append([name, ours.rate, unsafe.rate, tree.rate, scan.rate, ratio, target])
-        per_core = ratio * (ours.seconds / ours.processor_seconds)
-        per_core *= unsafe.processor_seconds / unsafe.seconds
-        costs.append([name, first_call, float(first.work.mean()), per_core])
+    seconds, rows, theirs = 0.05 if report.quick else 0.5, [], {}
+    for name, (sde, x0, options, target) in (
+        list(CASES.items())[2:3] if report.quick else CASES.items()
+    ):
+        ours = peers.run_for(peers.exact(sde, x0, method=jaxsde.Walk(**options)), 512, seconds)
+        if id(sde) not in theirs:
+            theirs[id(sde)] = euler_rates(sde, x0, seconds, report.quick)
+        rows.append([name, ours.rate, *theirs[id(sde)], ours.rate / theirs[id(sde)][0], target])
     report.text(
         "Draws or paths per second to T = 1 in float64, after compiling. Euler takes 256 steps. "
-        f"The first and last peers get their best batch size among {peers.BATCHES}. The ratio "
-        "is ours over Diffrax with `UnsafeBrownianPath`."
+        f"{peers.BATCH_METHOD} The ratio is ours over Diffrax with `UnsafeBrownianPath`. These "
+        "models are friendly: [the gallery](gallery.md) has the others."
     )
     peer_names = ["Diffrax, unsafe path", "Diffrax, Brownian tree", "`lax.scan` Euler"]
-    report.table(["model", "jaxsde", *peer_names, "ratio", "target"], speeds)
-    report.text(
-        "The first call makes 512 draws and includes tracing and compiling. The walk runs a thread "
-        "per core, and the peers use the cores as XLA sees fit, so the last column repeats the "
-        "ratio per second of processor time."
-    )
-    report.table(["model", "first call, s", "attempts per draw", "ratio per core"], costs)
+    report.table(["model", "jaxsde", *peer_names, "ratio", "target"], rows)
 
 
 def heston_call() -> float:
@@ -75,55 +70,61 @@ def heston_call() -> float:
     return 100 * np.exp(rate) - 100 * np.exp(rate / 2) * integral / np.pi
 
 
+def ring_square() -> tuple[float, float]:
+    """E |X(1)|^2 from (1, 0). By Itô's formula, u = |X|^2 is a diffusion of its own."""
+    variance = float(RING.args["sigma"]) ** 2
+    law = lambda u: 2 * u * (1 - u) + 2 * variance, lambda u: 4 * variance * u  # noqa: E731
+    return backward.solve(*law, lambda u: u, start=1.0, upper=10.0, is_killed=False)
+
+
+def solved(sde: jaxsde.SDE, x0: Any, payoff: Any, solver: Any = None) -> Any:
+    def make(steps: int, batch: int) -> peers.Sampler:
+        def path(key: jax.Array) -> jax.Array:
+            return payoff(peers.diffrax_solution(key, sde, x0, steps, solver=solver).ys[0])
+
+        return peers.per_path(path, batch)
+
+    return make
+
+
+def call(x: Any) -> Any:
+    return (x[..., 0] - 100).clip(0)
+
+
+def square(x: Any) -> Any:
+    return (x * x).sum(-1)
+
+
 def errors(report: Report) -> None:
-    heston = CASES["Heston"][0]
+    heston, start, point = models.heston(**HESTON), [100.0, 0.09], [1.0, 0.0]
     # Euler's variance goes negative, so it gets the usual repair.
     repaired = jaxsde.SDE(heston.drift, lambda t, x, a: heston.diffusion(t, abs(x), a), heston.args)
-    spiral = jaxsde.SDE(lambda t, x, a: 3 * jnp.array([-x[1], x[0]]) - x, lambda t, x, a: 1.0)
-    problems = [
-        (
-            "Heston call",
-            heston,
-            repaired,
-            [100.0, 0.09],
-            heston_call(),
-            lambda x: (x[:, 0] - 100).clip(0),
-        ),
-        (
-            "Mean square of a damped rotation",
-            spiral,
-            spiral,
-            [1.0, 0.0],
-            1.0,
-            lambda x: (x * x).sum(1),
-        ),
+    truth, doubt = ring_square()
+    on_the_ring = [
+        Scheme("Diffrax Euler", solved(RING, point, square), (8, 64), 1),
+        Scheme("Diffrax ShARK", solved(RING, point, square, diffrax.ShARK()), (4, 8, 16), 2),
     ]
-    seconds, grids = (0.1, (16,)) if report.quick else (6.0, (4, 32, 256))
-    figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True)
-    rows = []
-    for panel, (name, sde, for_euler, x0, truth, payoff) in zip(panels, problems, strict=True):
-        runs = {"jaxsde": peers.run_for(peers.exact(sde, x0), 2048, seconds)}
-        for steps in grids:
-            euler = functools.partial(peers.diffrax_euler, for_euler, x0, steps=steps)
-            runs[f"Diffrax Euler, {steps} steps"] = peers.at_best_batch(euler, seconds)
-        for label, run in runs.items():
-            run = run._replace(rows=payoff(run.rows))
-            style = {"color": "black", "linewidth": 2.5} if label == "jaxsde" else {}
-            panel.loglog(*peers.error_against_time(run, truth), label=label, **style)
-            noise = run.rows.std() / np.sqrt(len(run.rows)) / truth
-            rows.append(
-                [name, label, len(run.rows), f"{run.rows.mean() / truth - 1:+.2%} ± {noise:.2%}"]
-            )
-        panel.set(title=name, xlabel="wall time, s")
-    panels[0].set_ylabel("relative root-mean-square error")
-    panels[0].legend()
+    on_heston = [Scheme("Diffrax Euler", solved(repaired, start, call), (4, 32), 1)]
+    problems = [
+        ("The ring's mean square", RING, point, square, truth, on_the_ring[report.quick :]),
+        ("A Heston call", heston, start, call, heston_call(), on_heston),
+    ]
     report.text(
-        "Error against time, for two expectations known in closed form. Euler's error stops "
-        "falling at its bias. Where that bias is small, a coarse Euler is the quicker way to a "
-        "rough answer. The table gives each whole run's error, with one standard error. "
-        + peers.ERROR_METHOD
+        "## Error against time\n\nThe ring has additive noise, so Diffrax can use ShARK, its "
+        f"recommended solver for that. Its E |X(1)|² is {truth:.6f}, to within {doubt:.0e}, by the "
+        "backward equation of |X|². The Heston call is at the money, and known by a Fourier "
+        f"integral. {accuracy.METHOD}"
     )
-    report.table(["expectation", "sampler", "paths", "relative error"], rows)
+    figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True)
+    seconds = 0.1 if report.quick else 2.5
+    for panel, problem in zip(panels, problems[: 1 if report.quick else None], strict=False):
+        name, sde, x0, payoff, truth, schemes = problem
+        ours = peers.run_for(peers.exact(sde, x0), 2048, seconds, 2**22)
+        report.text(f"### {name}")
+        accuracy.compare(
+            report, panel, ours._replace(rows=payoff(ours.rows)), schemes, truth, seconds
+        )
+        panel.set_title(name)
     report.plot(figure)
 
 

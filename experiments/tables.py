@@ -1,5 +1,6 @@
 """Compile time and the cost of a step against the size of a table, beside Diffrax's Euler."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -54,22 +55,18 @@ def measure(sde: jaxsde.SDE, seconds: float) -> list[float]:
     attempts = float(np.mean(draw(0, 2048).work))
     first = time.perf_counter() - began
     ours = peers.run_for(lambda seed, count: draw(seed, count).values, 2048, seconds)
-    euler = peers.per_path(
-        lambda key: peers.diffrax_solution(key, sde, [START], EULER_STEPS).ys[0, 0], 1024
-    )
-    return [
-        first,
-        attempts,
-        1e9 / (ours.rate * attempts),
-        ours.rate,
-        peers.run_for(euler, 1024, seconds).rate,
-    ]
+    return [first, attempts, 1e9 / (ours.rate * attempts), ours.rate, euler_rate(sde, seconds)]
+
+
+def euler_rate(sde: jaxsde.SDE, seconds: float) -> float:
+    euler = functools.partial(peers.diffrax_euler, sde, [START], steps=EULER_STEPS)
+    return peers.run_peer(euler, seconds).rate
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     report = Report("tables", __doc__)
-    counts, seconds = ((10, 1000), 0.1) if report.quick else ((10, 100, 1000), 0.5)
+    counts, seconds = ((1000,), 0.05) if report.quick else ((10, 100, 1000), 0.3)
     models = dict(list(MODELS.items())[:1]) if report.quick else MODELS
     rows = [[name, n, *measure(make(n), seconds)] for name, make in models.items() for n in counts]
     report.text(
