@@ -86,6 +86,9 @@ class _Collector(Pass):
                 return self.power(inputs[0], 2.0 if node.operation == "square" else 0.5)
             case "pow" if not is_node(node.inputs[1]):
                 return self.power(inputs[0], node.inputs[1])
+            case "sin" | "cos" if _leads_negative(inputs[0]):  # so b - a shares the work of a - b
+                mirrored = self.atom(apply(node.operation, self.build(_scaled(inputs[0], -1.0))))
+                return _scaled(mirrored, -1.0) if node.operation == "sin" else mirrored
         return self.atom(apply(node.operation, *map(self.build, inputs)))
 
     def sum(self, left: Terms, right: Terms) -> Terms:
@@ -136,6 +139,15 @@ class _Collector(Pass):
             parts = [_build_monomial(monomial) * scale for monomial, scale in terms.items()]
             self.built[id(terms)] = (terms, total(parts))  # holding `terms` keeps its id unique
         return self.built[id(terms)][1]
+
+
+def _leads_negative(terms: Terms) -> bool:
+    """Whether it is a difference whose oldest term is the one subtracted."""
+    monomials = list(filter(None, terms))
+    if len(monomials) < 2:
+        return False
+    scale = terms[min(monomials, key=lambda pairs: [(x.serial, power) for x, power in pairs])]
+    return not is_node(scale) and scale < 0
 
 
 def _add(left: Scalar, right: Scalar) -> Scalar:

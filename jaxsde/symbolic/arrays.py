@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsde.symbolic.graph import Scalar, apply, is_zero
+from jaxsde.symbolic.graph import Node, Scalar, apply, is_zero
 
 
 def each(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -18,7 +18,13 @@ def each(function: Callable[..., Any], *arrays: Any) -> Any:
 
 
 def elementwise(operation: str) -> Callable[..., Any]:
-    return functools.partial(each, functools.partial(apply, operation))
+    one = functools.partial(apply, operation)
+
+    def function(*arrays: Any) -> Any:
+        are_scalars = all(type(x) is Node or type(x) is float for x in arrays)
+        return one(*arrays) if are_scalars else each(one, *arrays)
+
+    return function
 
 
 sqrt, exp, log, floor = map(elementwise, ("sqrt", "exp", "log", "floor"))
@@ -48,7 +54,9 @@ def combine(operation: str, values: Iterable[Scalar], empty: Scalar) -> Scalar:
 
 
 def total(values: Any) -> Scalar:
-    return combine("add", (value for value in as_array(values).flat if not is_zero(value)), 0.0)
+    is_flat = type(values) is list and not any(isinstance(x, list | np.ndarray) for x in values[:1])
+    entries = values if is_flat else as_array(values).flat
+    return combine("add", [value for value in entries if not is_zero(value)], 0.0)
 
 
 def largest(values: Any) -> Scalar:

@@ -1,6 +1,7 @@
 """Make the node for an operation. Constants stay Python numbers, so zeros fold away."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -13,27 +14,31 @@ from jaxsde.symbolic.nodes import (
     is_node,
     is_operation,
     is_zero,
-    joint_mask,
     non_negative,
 )
 from jaxsde.symbolic.operations import FLAT, LOGICAL, NUMPY_OPERATIONS
 
 _COMMUTATIVE = frozenset(("add", "mul", "max", "min", "eq", "and", "or"))
 _NEVER_NEGATIVE = {"square", "abs", "sqrt", "exp", "cosh", "logistic", "softplus", "erfc"}
+_IN_PYTHON = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 
 
 def apply(operation: str, *inputs: Scalar) -> Scalar:
     """The node for an operation, or something simpler with the same value."""
-    nodes = [value for value in inputs if type(value) is Node]
-    if type(operation) is not str and not joint_mask(nodes):
+    # Every node is made here, so the inputs are read in one loop, without calls.
+    graph, mask, sloped, has_number = None, 0, 0, False
+    for value in inputs:
+        if type(value) is Node:
+            graph, mask, sloped = value.graph, mask | value.mask, sloped | value.sloped
+        elif type(value) is not float:
+            has_number = True
+    if type(operation) is not str and not mask:
         return cast(Composite, operation).expand(*inputs)
-    if not nodes:
-        with np.errstate(all="ignore"):
-            result = NUMPY_OPERATIONS[operation](*inputs)
-        return bool(result) if result.__class__ is np.bool_ else np.asarray(result).item()
-    if len(nodes) < len(inputs):
+    if graph is None:
+        return _of_numbers(operation, inputs)
+    if has_number or operation in ("and", "or"):
         kind = bool if operation in ("and", "or") else float
-        inputs = tuple(value if type(value) is Node else kind(value) for value in inputs)
+        inputs = tuple([value if type(value) is Node else kind(value) for value in inputs])
     if operation in _COMMUTATIVE:
         left, right = inputs
         if type(left) is not Node or (type(right) is Node and right.serial < left.serial):
@@ -41,15 +46,21 @@ def apply(operation: str, *inputs: Scalar) -> Scalar:
     fold = _FOLDS.get(operation)
     if fold is not None and (simpler := fold(*inputs)) is not None:
         return simpler
-    graph, key = nodes[0].graph, (operation, *inputs)
+    key = (operation, *inputs)
     node = graph.table.get(key)
     if node is None:
         sign = _stays_non_negative(operation, inputs)
-        node = graph.table[key] = Node(graph, operation, inputs, joint_mask(nodes), sign)
-        node.sloped = 0
-        for source in () if operation in FLAT else nodes:
-            node.sloped |= source.sloped
+        node = graph.table[key] = Node(graph, operation, inputs, mask, sign)
+        node.sloped = 0 if operation in FLAT else sloped
     return node
+
+
+def _of_numbers(operation: str, inputs: tuple[Any, ...]) -> Scalar:
+    if operation in _IN_PYTHON and type(inputs[0]) is type(inputs[1]) is float:
+        return _IN_PYTHON[operation](*inputs)
+    with np.errstate(all="ignore"):
+        result = NUMPY_OPERATIONS[operation](*inputs)
+    return bool(result) if result.__class__ is np.bool_ else np.asarray(result).item()
 
 
 def _stays_non_negative(operation: str, inputs: tuple[Scalar, ...]) -> bool:

@@ -1,6 +1,7 @@
 """Scalar expressions as a shared graph, and the ways to walk it. Import its parts from here."""
 
 import functools
+import operator
 from collections.abc import Container, Iterable
 from typing import Any, cast
 
@@ -45,6 +46,8 @@ __all__ = [
     "non_negative",
 ]
 
+_SERIAL = operator.attrgetter("serial")
+
 
 def ancestors(values: Iterable[Scalar], known: Container[Node] = ()) -> list[Node]:
     """Every node needed for `values`, inputs first, without looking behind `known` ones."""
@@ -55,7 +58,7 @@ def ancestors(values: Iterable[Scalar], known: Container[Node] = ()) -> list[Nod
         if type(value) is Node and value not in found and value not in known:
             found.add(value)
             stack.extend(value.inputs)
-    return sorted(found, key=lambda node: node.serial)
+    return sorted(found, key=_SERIAL)
 
 
 def in_simple_terms(
@@ -87,27 +90,27 @@ class Pass:
         self.results: dict[Node, Any] = {}
 
     def __call__(self, value: Scalar) -> Any:
-        if not self.enters(value):
+        enters, results = self.enters, self.results
+        if not enters(value):
             return self.leaf(value)
-        stack = [value]
+        stack: list[Any] = [(value, None)]  # each with the inputs to enter, once they are known
         while stack:
-            node = stack[-1]
-            if node in self.results:
-                stack.pop()
+            node, entered = stack.pop()
+            if node in results:
                 continue
-            waiting = [x for x in node.inputs if self.enters(x) and x not in self.results]
-            if waiting:
-                stack.extend(reversed(waiting))
-            else:
-                self.results[stack.pop()] = self.visit(node, *map(self._known, node.inputs))
-        return self.results[value]
-
-    def _known(self, value: Scalar) -> Any:
-        return self.results[value] if self.enters(value) else self.leaf(value)
+            if entered is None:
+                entered = [(x, enters(x)) for x in node.inputs]
+                waiting = [(x, None) for x, is_in in entered if is_in and x not in results]
+                if waiting:
+                    stack += [(node, entered), *reversed(waiting)]
+                    continue
+            inputs = [results[x] if is_in else self.leaf(x) for x, is_in in entered]
+            results[node] = self.visit(node, *inputs)
+        return results[value]
 
     def enters(self, value: Scalar) -> bool:
         """Whether the pass looks inside this value."""
-        return mask_of(value) != 0
+        return type(value) is Node and value.mask != 0
 
     def leaf(self, value: Scalar) -> Any:
         """The result for a value that the pass does not enter."""

@@ -1,6 +1,8 @@
 """The nodes of a graph of scalar operations. `folding` makes them, and gives them operators."""
 
-from collections.abc import Iterable
+import contextlib
+import gc
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -70,6 +72,18 @@ class Graph:
         return np.array([self.variable() for _ in range(size)], dtype=object)
 
 
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    """Pause the cyclic garbage collector, which would search a growing graph again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def is_node(value: Any) -> bool:
     return type(value) is Node
 
@@ -85,7 +99,8 @@ def mask_of(value: Scalar) -> int:
 def joint_mask(values: Iterable[Scalar]) -> int:
     mask = 0
     for value in values:
-        mask |= mask_of(value)
+        if type(value) is Node:
+            mask |= value.mask
     return mask
 
 

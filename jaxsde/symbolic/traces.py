@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsde.symbolic.content import Content
+from jaxsde.symbolic.nodes import building
 from jaxsde.symbolic.precision import float64
 
 Built = TypeVar("Built")
@@ -107,7 +108,8 @@ def reused(build: Callable[..., Built]) -> Callable[..., Built]:
 
     @functools.wraps(build)
     def call(*arguments: Any) -> Built:
-        with np.errstate(all="ignore"):  # NumPy would report the NaN and inf that constants fold to
+        # NumPy would report the NaN and inf that constants fold to.
+        with np.errstate(all="ignore"), building():
             return cached(*map(detach, arguments))
 
     call.cache_clear = cached.cache_clear  # type: ignore[attr-defined]

@@ -12,6 +12,7 @@ from jaxsde.sde import NormalForm
 from jaxsde.symbolic import reused
 from jaxsde.symbolic.arrays import as_array, where, zeros
 from jaxsde.symbolic.graph import Scalar, joint_mask
+from jaxsde.symbolic.nodes import building
 from jaxsde.walk.attempt import Signals, attempt, needs_of
 from jaxsde.walk.course import Course
 from jaxsde.walk.failure.verdicts import FIRST_REVIEW, state_health
@@ -93,6 +94,7 @@ def _variants(sources: Sources, options: Options) -> tuple[Sources, list[Plan]]:
     return sources, []
 
 
+@building()
 def make_plan(sources: Sources, form: NormalForm, x0: Any, options: Options) -> Plan:
     """The plan for these traces, built anew only if none so far suits this call's numbers."""
     sources, plans = _variants(sources, options)
