@@ -19,7 +19,6 @@ from jaxsde.multilevel.levels import choose_levels
 from jaxsde.multilevel.oracles import Passage, TesOracle
 from jaxsde.sde import normal_form
 from jaxsde.tes.equation import Equation
-from jaxsde.tes.oracle import scheme_for
 from jaxsde.tes.streams import address_of
 
 START = np.array([1.0, 0.0])
@@ -49,16 +48,15 @@ SAMPLED = ["swirl", "ripple 1%"]
 
 def predicted_shares(sde: jaxsde.SDE, method: Multilevel, states: np.ndarray) -> list[float]:
     """The unfinished share at each eta, from one TES path and the cells of these states."""
-    model, side, widths = normal_form(sde, START.shape), method.cell_size, []
-    frame = derive_frame(model, START, (0.0, 1.0))
-    passage = Passage(model, START, 0.0, 1.0, frame.matrix)
+    equation, side, widths = Equation.of(normal_form(sde, START.shape)), method.cell_size, []
+    frame = derive_frame(equation, START, (0.0, 1.0))
+    passage = Passage(equation, START, 0.0, 1.0, frame.matrix)
 
     def record(rows: np.ndarray, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
         widths.append(radii[0])
         return np.zeros(1, bool)
 
-    scheme = scheme_for(Equation.of(model), START, 0.0, 1.0)
-    TesOracle(address_of(jax.random.key(2)), passage, scheme, method.max_level)(
+    TesOracle(address_of(jax.random.key(2)), passage, method.max_level)(
         *np.zeros((2, 1), np.int64), record
     )
     cells = np.floor((states - START) @ passage.inverse.T / side)

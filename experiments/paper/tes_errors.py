@@ -11,9 +11,10 @@ import jaxsde
 from experiments.report import Report
 from jaxsde.girsanov.weight import Weight, Whitened
 from jaxsde.sde import normal_form
+from jaxsde.tes.boxes import Scheme
 from jaxsde.tes.certificate import refine, start
 from jaxsde.tes.equation import Equation
-from jaxsde.tes.oracle import Scheme, scheme_for
+from jaxsde.tes.oracle import scheme_for
 from jaxsde.tes.streams import address_of, branch
 from jaxsde.tes.tree import Paths
 
@@ -89,9 +90,8 @@ def weight_errors(
                 paths = refine(weight.rules, paths, weight.directions)
             views[level] = weight.estimate(paths)
         for level in levels:
-            errors[level].append(
-                (views[level][1][0], abs(views[level][0] - views[reference][0])[0])
-            )
+            distance = abs(views[level].end - views[reference].end).item()
+            errors[level].append((views[level].end_error[0], distance))
     return errors
 
 

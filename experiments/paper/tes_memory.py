@@ -45,7 +45,7 @@ def weight(level: int) -> None:
         paths = start(functional.rules, trees(0), functional.directions)
         while paths.level < level:
             paths = refine(functional.rules, paths, functional.directions)
-        assert np.isfinite(functional.estimate(paths)[1]).all()
+        assert np.isfinite(functional.estimate(paths).end_error).all()
 
 
 CASES = {

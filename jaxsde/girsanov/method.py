@@ -1,6 +1,7 @@
 """`Girsanov`: Algorithm 2 as a method of `sample`."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,7 @@ from jaxsde.arguments import as_count
 from jaxsde.girsanov.stages import geometric_bin, transition, unit_bin
 from jaxsde.girsanov.weight import Whitened
 from jaxsde.method import Method, Outcome, Request
-from jaxsde.status import Status
-from jaxsde.tes.batches import growing_batches
+from jaxsde.tes.batches import skeletons
 from jaxsde.tes.equation import Equation
 from jaxsde.tes.options import MAX_LEVEL, as_max_level
 from jaxsde.tes.streams import address_of, branch
@@ -60,55 +60,28 @@ class Girsanov(Method):
             raise ValueError(f'bins must be "geometric" or "unit", not {self.bins!r}.')
 
     def draw(self, request: Request) -> Outcome:
-        count, x0 = request.count, np.asarray(request.x0)
-        equation = Equation.of(request.model)
-        colour = _colour(equation.over(request.t0, 1.0), x0)
-        outcome = Outcome(
-            values=np.full((count, len(request.ts), len(x0)), np.nan),
-            status=np.zeros(count, np.int32),
-            work=np.zeros(count, np.int64),
-            stop_times=np.full(count, float(request.t0)),
-            stop_states=np.tile(x0, (count, 1)),
-            details={"proposals": np.zeros(count, np.int64)},
-            note=_NOTE,
-        )
-        for draws in growing_batches(count, _BATCH, request.throw):
-            self._draw_skeletons(request, equation, colour, draws, outcome)
-            request.advance(len(draws))
-            if request.throw and outcome.status[draws].any():
-                return dataclasses.replace(outcome, ended=int(draws[-1]) + 1)
-        return outcome
+        equation, address = Equation.of(request.model), address_of(request.key)
+        colour = _colour(equation.over(request.t0, 1.0), np.asarray(request.x0))
 
-    def _draw_skeletons(
-        self,
-        request: Request,
-        equation: Equation,
-        colour: np.ndarray,
-        draws: np.ndarray,
-        outcome: Outcome,
-    ) -> None:
-        """Fill in the rows `draws`, one transition after another, by the Markov property."""
-        address, states = address_of(request.key), outcome.stop_states
-        times = np.append(request.t0, request.ts)
-        for step, (start, span) in enumerate(zip(times, np.diff(times), strict=False)):
-            if span > 0 and draws.size:
-                scaled = colour * np.sqrt(span)
-                moved = transition(
-                    Whitened.of(equation.over(start, span), scaled),
-                    np.einsum("ij,nj->ni", np.linalg.inv(scaled), states[draws]),
-                    branch(branch(address, int(request.first) + draws), step),
-                    _BINNINGS[self.bins],
-                    self.max_level,
-                    self.max_proposals,
-                    request.devices,
-                )
-                states[draws] += np.einsum("ij,nj->ni", scaled, moved.increments)
-                outcome.status[draws] = moved.status
-                outcome.work[draws] += moved.cells
-                outcome.details["proposals"][draws] += moved.proposals
-                draws = draws[moved.status == Status.OK]
-            outcome.values[draws, step] = states[draws]
-            outcome.stop_times[draws] = times[step + 1]
+        def move(outcome: Outcome, rows: Any, step: int, t0: float, t1: float, advance: Any) -> Any:
+            scaled, states = colour * np.sqrt(t1 - t0), outcome.stop_states[rows]
+            moved = transition(
+                Whitened.of(equation.over(t0, t1 - t0), scaled),
+                np.einsum("ij,nj->ni", np.linalg.inv(scaled), states),
+                branch(branch(address, int(request.first) + rows), step),
+                _BINNINGS[self.bins],
+                self.max_level,
+                self.max_proposals,
+                request.devices,
+            )
+            outcome.status[rows] = moved.status
+            outcome.work[rows] += moved.cells
+            outcome.details["proposals"][rows] += moved.proposals
+            advance(len(rows))
+            return states + np.einsum("ij,nj->ni", scaled, moved.increments)
+
+        details = {"proposals": np.zeros(request.count, np.int64)}
+        return dataclasses.replace(skeletons(request, _BATCH, move, details), note=_NOTE)
 
 
 def _colour(equation: Equation, x0: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxsde.girsanov.weight import Weight, Whitened
 from jaxsde.status import Status
 from jaxsde.tes.batches import by_groups
-from jaxsde.tes.oracle import search
+from jaxsde.tes.boxes import Estimate
+from jaxsde.tes.oracle import locate
 from jaxsde.tes.streams import branch, extend, uniforms
 from jaxsde.tes.tree import Paths, plant
 
@@ -86,15 +87,12 @@ def _draw_bins(
     """Stage 1: localise log L along a solution. Returns `(2, draws)` log edges."""
     edges = np.zeros((2, len(addresses)))
 
-    @np.errstate(invalid="ignore")
-    def observe(rows: np.ndarray, paths: Paths) -> np.ndarray:
-        estimate, error = weight.estimate(paths)
+    def decide(rows: np.ndarray, seen: Estimate) -> np.ndarray:
+        estimate, error = seen.end[:, 0], seen.end_error
         lower, upper = edges[:, rows] = binning(estimate)
         return (lower < estimate - error) & (estimate + error < upper)
 
-    return edges, *search(
-        weight.rules, addresses, observe, max_level, 1, weight.directions, devices
-    )
+    return edges, *locate(addresses, weight, decide, max_level, devices)
 
 
 def _judge(
@@ -110,14 +108,13 @@ def _judge(
     lower = np.maximum(lower, np.log(uniform) + upper)
     accepted, rejected = np.zeros((2, len(addresses)), bool)
 
-    @np.errstate(invalid="ignore")
-    def observe(rows: np.ndarray, paths: Paths) -> np.ndarray:
-        estimate, error = weight.estimate(paths)
+    def decide(rows: np.ndarray, seen: Estimate) -> np.ndarray:
+        estimate, error = seen.end[:, 0], seen.end_error
         least, most = estimate - error, estimate + error
         accepted[rows] = (lower[rows] < least) & (most < upper[rows])
         rejected[rows] = (most < lower[rows]) | (upper[rows] < least)
         overtaken = np.logical_or.accumulate(accepted.reshape(shape), axis=1).ravel()
         return overtaken[rows] | rejected[rows]
 
-    _, levels = search(weight.rules, addresses, observe, max_level, 1, weight.directions, devices)
+    _, levels = locate(addresses, weight, decide, max_level, devices)
     return accepted.reshape(shape), rejected.reshape(shape), levels.reshape(shape)

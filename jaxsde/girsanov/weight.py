@@ -4,7 +4,6 @@ For dY = f(Y, s) ds + dW on [0, 1], log L is the Stratonovich integral of f alon
 integral of V = (|f|^2 + div f) / 2. docs/girsanov.md proves the bound, in the same symbols.
 """
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,13 +16,12 @@ from jaxsde.runtime.program import Program
 from jaxsde.symbolic.arrays import matmul, total, zeros
 from jaxsde.symbolic.calculus import Calculus
 from jaxsde.tes.additive import DriftConstants, consequences, node_errors
-from jaxsde.tes.batches import by_groups
-from jaxsde.tes.blocks import Block, Tally, Totals, stretches, tally
-from jaxsde.tes.boxes import Seen, add_polygon, by_chunks, rows_for, settle, tail_from
+from jaxsde.tes.blocks import ROWS, Block, Tally, Totals, stretches, tally
+from jaxsde.tes.boxes import Scheme, Seen, add_polygon, by_chunks, tail_from
 from jaxsde.tes.compiling import kernel
 from jaxsde.tes.enclosures import Enclosures, Layout
 from jaxsde.tes.equation import Equation, System, substituted
-from jaxsde.tes.events import Family, Rules, rules_for
+from jaxsde.tes.events import Family, rules_for
 from jaxsde.tes.kernels import Function, along, march, starting
 from jaxsde.tes.tails import Tail, pad
 from jaxsde.tes.tree import Paths
@@ -116,51 +114,50 @@ def weight_error(c: Constants, drifted: Any, tail: Tail, turning: jax.Array) -> 
 def _bound(drifted: jax.Array, tail: Tail, seen: Seen, ends: Any, norms: jax.Array) -> Any:
     def of_rows(seen: Seen, value: jax.Array, jacobian: jax.Array, norms: jax.Array) -> Any:
         drift = DriftConstants.of(value, jacobian[:, :, :-1], jacobian[:, :, -1:])
-        c, turning = Constants(drift, *norms[..., None]), stretches(seen, "turning")[1]
-        margin, error = weight_error(c, drifted, tail_from(tail, seen), turning[:, None])
-        size = 1 + jnp.abs(seen["estimate"]) + seen["size"]
+        c = Constants(drift, *norms[..., None])
+        margin, error = weight_error(c, drifted, tail_from(tail, seen), seen["turning"][:, None])
+        size = 1 + jnp.abs(seen["end"][0]) + seen["size"]
         return margin, pad(jnp.stack([error] * 2), size, 1 / tail.width[0, 0]), norms
 
     return by_chunks(of_rows, seen, *ends, norms)
 
 
-@kernel(1)
-def _add(
-    totals: Totals, drifted: bool, block: Block, x: Any, nodes: Any, terms: Any, w: Any
-) -> Totals:
+@kernel()
+def _add(totals: Totals, block: Block, x: Any, nodes: Any, terms: Any, w: Any) -> Totals:
     seen = add_polygon(Tally(totals, block), x, nodes)
-    seen.add("estimate", terms)
-    if drifted:
+    seen.add("estimate", terms[None])
+    if w is not None:
         seen.ranges("turning", w)
-    else:  # it multiplies tau, which is zero
-        seen.add("turning", 0 * w[:, :1])
-        seen.peak("turning range", jnp.stack([0 * w[:, :1]] * 2))
-    return seen.totals()
+    return seen.totals
+
+
+@kernel()
+def _close(seen: Seen) -> Seen:
+    """What `_bound` reads, the same in both stages. Without drift, `turning` multiplies zero."""
+    turning = stretches(seen, "turning")[1] if "turning" in seen else jnp.zeros(ROWS)
+    kept = {name: total for name, total in seen.items() if not name.startswith("turning")}
+    return kept | {"end": seen["estimate"], "turning": turning}
 
 
 @kernel()
 def _wander(carry: jax.Array, block: Block, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`march` with no drift: sums need no sequential loop. The carry is where each row has got."""
     seen = Tally(Totals({"place": carry[:-1].T}, {}), block)
-    after = seen.running("place", x)
-    nodes = jnp.concatenate([after[:, :1] - x[:, :1], after], 1)
-    return carry.at[:-1].set(seen.totals().sums["place"].T), nodes
+    nodes = seen.running("place", x)
+    return carry.at[:-1].set(seen.totals.sums["place"].T), nodes
 
 
-@dataclasses.dataclass(frozen=True)
-class Weight:
+class Weight(Scheme):
     """log L along the solution (`drifted`), or along Brownian motion, from each of `starts`.
 
-    Its methods take trees whose labels are rows of `starts`.
+    A tree's label is its row of `starts`. An estimate's `end` is log L, as a vector of length one.
     """
 
-    model: Whitened
-    starts: np.ndarray  # (rows, d)
-    drifted: bool
-
-    @property
-    def rules(self) -> Rules:
-        return rules_for(self.starts.shape[1], Family.FLUX)
+    def __init__(self, model: Whitened, starts: np.ndarray, drifted: bool) -> None:
+        self.step, self.terms, self.enclosures = model
+        self.starts, self.drifted = starts, drifted
+        self.rules = rules_for(starts.shape[1], Family.FLUX)
+        self._flag, self.guess = jax.device_put((drifted, np.float64(1.5 if drifted else 1.001)))
 
     def directions(self, group: Paths) -> Iterator[tuple[Block, jax.Array, jax.Array]]:
         """The flux event's direction: the curl at each chord's middle, applied to the chord."""
@@ -168,27 +165,18 @@ class Weight:
             return ((*pair, w) for pair, w in zip(group.blocks(), noted, strict=True))
         return ((block, x, w) for block, x, *_, w in self._blocks(group))
 
-    def estimate(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
-        """Estimates of log L and their errors, which are infinite where there is no bound."""
+    def sums(self, group: Paths) -> Seen:
+        blocks = ((*parts, w if self.drifted else None) for *parts, w in self._blocks(group))
+        return _close(tally(_add, blocks))
 
-        def of_group(group: Paths) -> tuple[np.ndarray, np.ndarray]:
-            seen = tally(_add, ((self.drifted, *parts) for parts in self._blocks(group)))
-            drifted, guess = self._stage
-            bound = functools.partial(_bound, drifted)
-            errors = settle(self.rules, group, seen, self.model.enclosures, bound, guess).error
-            return jax.device_get(seen["estimate"])[: len(group)], errors
-
-        return by_groups(of_group, paths, rows_for(self.starts.shape[1]))
-
-    @functools.cached_property
-    def _stage(self) -> tuple[jax.Array, jax.Array]:
-        return jax.device_put((np.bool_(self.drifted), np.float64(1.5 if self.drifted else 1.001)))
+    def bound(self, tail: Tail, seen: Seen, ends: Any, norms: Any) -> Any:
+        return _bound(self._flag, tail, seen, ends, norms)
 
     def _blocks(self, group: Paths) -> Iterator[tuple[Any, ...]]:
         """Each block, its increments, its nodes, and its cells' terms and directions."""
-        advance = functools.partial(march, self.model.step) if self.drifted else _wander
+        advance = functools.partial(march, self.step) if self.drifted else _wander
         carry = starting(self.starts[group.labels])
         for index, (block, x) in enumerate(group.blocks()):
             carry, nodes = advance(carry, block, x)
-            terms, w = along(self.model.terms, block, x, nodes, ((), (len(x),)))
+            terms, w = along(self.terms, block, x, nodes, ((), (len(x),)))
             yield block, x, nodes, terms, group.note("w", index, w)

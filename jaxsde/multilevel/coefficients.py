@@ -17,8 +17,8 @@ from jaxsde.multilevel.general import CoefficientBounds, general_bounds
 from jaxsde.sde import NormalForm
 from jaxsde.symbolic import depends_on
 from jaxsde.symbolic.dependence import without_custom_rules
+from jaxsde.tes.equation import Equation, derivative_names
 
-_DERIVATIVES = ("", *(f"the {nth} derivative of " for nth in ("first", "second", "third")))
 _PROBES = 3.0 ** np.arange(-2, 13)  # where a supplied bound is tried, in units of the noise
 _ROUNDING = 1 + 1e-9
 _OTHERWISE = "give Multilevel(density_bounds=...), or use the walk, which needs no global bound."
@@ -29,7 +29,7 @@ class Frame:
     """Coordinates y, where X = start + matrix @ y, and bounds on the density of y."""
 
     matrix: np.ndarray
-    bounds: Callable[[np.ndarray, np.ndarray, float], DensityBounds]  # lower, upper, horizon
+    bounds: Callable[..., DensityBounds]  # of lower, upper and horizon
 
 
 def _drift(point: jax.Array, model: NormalForm) -> jax.Array:
@@ -55,20 +55,8 @@ def _variance(point: jax.Array, model: NormalForm) -> jax.Array:
     return jnp.matmul(diffusion, diffusion.T)
 
 
-def at_start(model: NormalForm, x0: np.ndarray, t0: float) -> tuple[np.ndarray, np.ndarray]:
-    """The drift and a = sigma sigma' at the start."""
-    point = np.append(t0, x0)
-    (drift,), (variance,) = (enclose(part, point, point, model) for part in (_drift, _variance))
-    if not all(np.isfinite(part.magnitude).all() for part in (drift, variance)):
-        raise ValueError(
-            f"The drift or the diffusion is NaN or infinite at x0 = {x0}. Check x0 and args "
-            "against the domain of every sqrt, log, power and division in the model."
-        )
-    return (drift.lower + drift.upper) / 2, (variance.lower + variance.upper) / 2
-
-
 def derive_frame(
-    model: NormalForm,
+    equation: Equation,
     x0: np.ndarray,
     times: tuple[float, float],
     bound: float | None = None,
@@ -78,10 +66,10 @@ def derive_frame(
 
     The user's `bound` and `ellipticity` are used wherever they beat interval arithmetic.
     """
-    size = model.dimension
-    start_drift, start_variance = at_start(model, x0, times[0])
-    _check_claims(start_drift, start_variance, bound, ellipticity)
-    matrix = _square_root(start_variance)
+    model, size = equation.model, len(x0)
+    start_drift, noise = equation.over(times[0], 1.0).at_start(x0)
+    _check_claims(start_drift, noise @ noise.T, bound, ellipticity)
+    matrix = _square_root(noise @ noise.T)
     if bound is not None:
         _probe_bound(model, x0, times, matrix, bound)
     box = np.append(times[0], np.full(size, -np.inf)), np.append(times[1], np.full(size, np.inf))
@@ -143,13 +131,13 @@ def _probe_bound(
     points = np.array([np.append(time, state) for state in states for time in times])
     for name, part, order in ("the drift", _drift, 2), ("a = sigma sigma'", _variance, 3):
         enclosures = _in_space(enclose(part, points, points, model, order=order), None)
-        for derivative, (lower, upper) in zip(_DERIVATIVES, enclosures, strict=False):
+        for derivative, (lower, upper) in zip(derivative_names(name, 3), enclosures, strict=False):
             sizes = np.maximum(lower, -upper).reshape(len(points), -1).max(axis=1)
             row = np.argmax(sizes > bound * _ROUNDING)
             if sizes[row] > bound * _ROUNDING:
                 raise ValueError(
                     f"bound = {bound} must hold over the whole space, but an entry of "
-                    f"{derivative}{name} is {sizes[row]:.6g} in size at t = {points[row, 0]:g}, "
+                    f"{derivative} is {sizes[row]:.6g} in size at t = {points[row, 0]:g}, "
                     f"x = {points[row, 1:]}. Raise it if some bound holds. Otherwise {_OTHERWISE}"
                 )
 
@@ -164,11 +152,11 @@ def _in_space(enclosures: tuple[Interval, ...], bound: float | None) -> list[Int
 
 
 def _require(name: str, enclosures: list[Interval]) -> None:
-    for derivative, enclosure in zip(_DERIVATIVES, enclosures, strict=False):
+    for derivative, enclosure in zip(derivative_names(name, 3), enclosures, strict=False):
         missing = np.argwhere(~np.isfinite(enclosure.magnitude))
         if missing.size:
             raise ValueError(
-                f"Multilevel needs a bound on {derivative}{name} over the whole space, and "
+                f"Multilevel needs a bound on {derivative} over the whole space, and "
                 f"interval arithmetic found none for entry {missing[0].tolist()}. If the drift, "
                 "a = sigma sigma' and their first three derivatives are all at most M in size, "
                 f"give Multilevel(bound=M). Otherwise {_OTHERWISE}"

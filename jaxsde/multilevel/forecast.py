@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from jaxsde.multilevel.coefficients import at_start
 from jaxsde.multilevel.oracles import Passage, TesOracle
 from jaxsde.multilevel.sampler import RESOLUTION, Sampler
 
@@ -17,7 +16,7 @@ _PILOT_PATHS = 3
 
 def refuse_if_hopeless(sampler: Sampler, passage: Passage) -> None:
     """Raise ValueError if even a central cell is beyond float64, or far beyond the budgets."""
-    drift, variance = at_start(passage.model, passage.x0, passage.t0)
+    drift, noise = passage.equation.over(passage.t0, 1.0).at_start(passage.x0)
     horizon = passage.t1 - passage.t0
     centres = np.zeros_like(drift), passage.inverse @ drift * horizon
     radius = max(sampler.levels(tuple(np.floor(y / sampler.side))).radius for y in centres)
@@ -31,7 +30,7 @@ def refuse_if_hopeless(sampler: Sampler, passage: Passage) -> None:
             f"{cubes} Float64 cannot resolve them at this x0, so the predicted cost is infinite. "
             "Shorten the horizon, give sharper Multilevel(density_bounds=...), or use the walk."
         )
-    spreads = np.linalg.eigvalsh(passage.inverse @ variance @ passage.inverse.T) * horizon
+    spreads = np.linalg.eigvalsh(passage.inverse @ noise @ noise.T @ passage.inverse.T) * horizon
     digits = np.log10(np.maximum(2 * np.pi * spreads / sampler.side**2, 1.0)).sum() / 2
     if digits > math.log10(max(100 * sampler.max_calls, 10**4)):
         raise ValueError(

@@ -19,11 +19,9 @@ from jaxsde.multilevel.levels import Levels, choose_levels
 from jaxsde.multilevel.oracles import MethodOracle, Passage, TesOracle
 from jaxsde.multilevel.questions import Oracle
 from jaxsde.multilevel.sampler import Sampler
-from jaxsde.status import Status
-from jaxsde.tes.batches import growing_batches
+from jaxsde.tes.batches import skeletons
 from jaxsde.tes.equation import Equation
 from jaxsde.tes.options import as_max_level
-from jaxsde.tes.oracle import scheme_for
 from jaxsde.tes.streams import address_of, extend
 
 _GROUP = 512  # draws that go through the steps together
@@ -118,89 +116,51 @@ class Multilevel(Method):
 
     def draw(self, request: Request) -> Outcome:
         """Sample each interval of time in turn, from where the last one ended."""
-        count, x0 = request.count, np.asarray(request.x0)
-        times = np.append(request.t0, request.ts)
-        outcome = Outcome(
-            values=np.tile(x0, (count, len(times) - 1, 1)),
-            status=np.zeros(count, np.int32),
-            work=np.zeros(count, np.int64),
-            stop_times=np.full(count, times[0]),
-            stop_states=np.tile(x0, (count, 1)),
-            details=Details(
-                np.full((count, x0.size), np.nan), np.full(count, np.nan), np.full(count, -1)
-            ),
-        )
-        moves = np.flatnonzero(np.diff(times) > 0)
-        if not moves.size:
-            request.advance(count)
-            return outcome
-        frame = self._frame(request, moves.size)
-        equation = Equation.of(request.model) if self.oracle is None else None
-        # A failure is likely, so a call that will raise looks at a few draws first.
-        for group in growing_batches(count, _GROUP, request.throw):
-            for move in moves.tolist():
-                rows = group[outcome.status[group] == Status.OK]
-                # Draws go together only while they share a start.
-                for together in [rows] if move == moves[0] else rows[:, None]:
-                    self._move(request, equation, frame, outcome, move, together)
-            ended = int(group[-1]) + 1
-            if request.throw and outcome.status[group].any():
-                break
-        share, limit = unfinished_share(outcome.status[:ended])
-        note = f"The unfinished share is {share:.1%} (at most {limit:.1%}, with 95% confidence)."
-        return dataclasses.replace(outcome, note=f"{note} {_NOTE}", ended=ended)
+        count, equation = request.count, Equation.of(request.model)
+        moves = np.count_nonzero(np.diff(np.append(request.t0, request.ts)))
+        frame: Any = self._frame(request, equation, moves) if moves else None
 
-    def _frame(self, request: Request, moves: int) -> Frame:
+        def move(outcome: Outcome, rows: Any, step: int, t0: float, t1: float, advance: Any) -> Any:
+            address, states = extend(address_of(request.key), step), []
+            # Draws go together only while they share a start.
+            for group in [rows] if t0 == request.t0 else rows[:, None]:
+                start = outcome.stop_states[group[0]].copy()
+                passage = Passage(equation, start, t0, t1, frame.matrix, request.devices)
+                sampler = self._sampler(address, passage, frame)
+                if group[0] == 0 and t0 == request.t0:
+                    refuse_if_hopeless(sampler, passage)
+                draws = sampler.sample(int(request.first) + group, outcome.work[group], advance)
+                outcome.status[group], outcome.work[group] = draws.status, draws.calls
+                outcome.details.cell[group] = passage.to_state((draws.cells + 0.5) * sampler.side)
+                outcome.details.cube[group] = draws.half_sides / sampler.side
+                outcome.details.level[group] = draws.levels
+                states.append(passage.to_state(draws.points))
+            return np.concatenate(states)
+
+        cells = np.full((count, request.model.dimension), np.nan)
+        details = Details(cells, np.full(count, np.nan), np.full(count, -1))
+        outcome = skeletons(request, _GROUP, move, details)
+        share, limit = unfinished_share(outcome.status[: outcome.ended])
+        note = f"The unfinished share is {share:.1%} (at most {limit:.1%}, with 95% confidence)."
+        return dataclasses.replace(outcome, note=f"{note} {_NOTE}")
+
+    def _frame(self, request: Request, equation: Equation, moves: Any) -> Frame:
         x0, supplied = np.asarray(request.x0), self.density_bounds
         if supplied is None:
             times = float(request.t0), float(request.ts[-1])
-            return derive_frame(request.model, x0, times, self.bound, self.ellipticity)
+            return derive_frame(equation, x0, times, self.bound, self.ellipticity)
         if moves > 1:
             raise ValueError("density_bounds describes one time, so ts must hold one time.")
-        return Frame(
-            np.eye(x0.size), lambda lower, upper, _: _as_bounds(supplied(x0 + lower, x0 + upper))
-        )
 
-    def _move(
-        self,
-        request: Request,
-        equation: Any,
-        frame: Frame,
-        outcome: Outcome,
-        move: int,
-        rows: np.ndarray,
-    ) -> None:
-        """Take these rows, which share a state, to time `ts[move]`."""
-        t0, t1 = np.append(request.t0, request.ts)[move : move + 2].tolist()
-        start = outcome.stop_states[rows[0]].copy()
-        passage = Passage(request.model, start, t0, t1, frame.matrix, request.devices)
-        sampler = self._sampler(extend(address_of(request.key), move), equation, passage, frame)
-        if rows[0] == 0 and t0 == request.t0:
-            refuse_if_hopeless(sampler, passage)
-        last = t1 == request.ts[-1]
-        draws = sampler.sample(
-            int(request.first) + rows, outcome.work[rows], request.advance if last else int
-        )
-        states, finished = passage.to_state(draws.points), draws.status == Status.OK
-        outcome.values[rows, move:] = states[:, None]
-        outcome.status[rows] = draws.status
-        outcome.work[rows] = draws.calls
-        outcome.stop_times[rows[finished]] = t1
-        outcome.stop_states[rows[finished]] = states[finished]
-        outcome.details.cell[rows] = passage.to_state((draws.cells + 0.5) * sampler.side)
-        outcome.details.cube[rows] = draws.half_sides / sampler.side
-        outcome.details.level[rows] = draws.levels
-        if not last:
-            request.advance(int(np.count_nonzero(~finished)))
+        def bounds(lower: np.ndarray, upper: np.ndarray, horizon: float) -> DensityBounds:
+            return _as_bounds(supplied(x0 + lower, x0 + upper))
 
-    def _sampler(
-        self, address: np.ndarray, equation: Any, passage: Passage, frame: Frame
-    ) -> Sampler:
+        return Frame(np.eye(x0.size), bounds)
+
+    def _sampler(self, address: np.ndarray, passage: Passage, frame: Frame) -> Sampler:
         horizon = passage.t1 - passage.t0
         side = self.cell_size * (math.sqrt(horizon) if self.density_bounds is None else 1.0)
-
-        def bounds(lower: np.ndarray, upper: np.ndarray) -> DensityBounds:
-            return frame.bounds(lower, upper, horizon)
+        bounds = functools.partial(frame.bounds, horizon=horizon)
 
         @functools.cache
         def levels(cell: tuple[float, ...]) -> Levels:
@@ -209,8 +169,7 @@ class Multilevel(Method):
         own, copies = extend(address, 0), extend(address, 1)
         oracle: Oracle
         if self.oracle is None:
-            scheme = scheme_for(equation, passage.x0, passage.t0, passage.t1)
-            oracle = TesOracle(copies, passage, scheme, self.max_level)
+            oracle = TesOracle(copies, passage, self.max_level)
         else:
             oracle = MethodOracle(copies, passage, self.oracle)
         scale = max(side, np.max(np.abs(passage.inverse) @ np.abs(passage.x0)))

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxsde.method import Method, Request
 from jaxsde.multilevel.questions import Question
-from jaxsde.sde import NormalForm
 from jaxsde.status import Status
-from jaxsde.tes.boxes import Estimate
-from jaxsde.tes.oracle import Scheme, locate
+from jaxsde.tes.boxes import Estimate, Scheme
+from jaxsde.tes.equation import Equation
+from jaxsde.tes.oracle import locate, scheme_for
 from jaxsde.tes.streams import extend, key_at
 
 # Another method is called for a block of copies at a time. Most draws need only their early
@@ -24,7 +24,7 @@ _NEIGHBOURS = _BLOCK // _EARLY
 class Passage:
     """The model from one start over one interval, seen in coordinates X = x0 + matrix @ y."""
 
-    model: NormalForm
+    equation: Equation
     x0: np.ndarray
     t0: float
     t1: float
@@ -34,6 +34,10 @@ class Passage:
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         return np.linalg.inv(self.matrix)
+
+    @functools.cached_property
+    def scheme(self) -> Scheme:
+        return scheme_for(self.equation, self.x0, self.t0, self.t1)
 
     def to_state(self, points: np.ndarray) -> np.ndarray:
         return self.x0 + points @ self.matrix.T
@@ -52,7 +56,6 @@ class TesOracle:
 
     address: np.ndarray
     passage: Passage
-    scheme: Scheme
     max_level: int
 
     def __call__(self, draws: np.ndarray, copies: np.ndarray, question: Question) -> np.ndarray:
@@ -69,7 +72,7 @@ class TesOracle:
             return question(rows, *passage.to_boxes(estimate.end, estimate.end_error))
 
         addresses = extend(self.address, draws, copies)
-        return locate(addresses, self.scheme, decide, self.max_level, passage.devices)
+        return locate(addresses, passage.scheme, decide, self.max_level, passage.devices)
 
 
 class MethodOracle:
@@ -99,7 +102,7 @@ class MethodOracle:
         passage = self.passage
         request = Request(
             key=key_at(extend(self.address, owner)),
-            model=passage.model,
+            model=passage.equation.model,
             x0=passage.x0,
             t0=np.asarray(passage.t0),
             ts=np.array([passage.t1]),

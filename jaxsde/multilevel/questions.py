@@ -5,7 +5,6 @@ the answers that they prove, and returns which rows need no finer enclosure.
 """
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
@@ -13,15 +12,11 @@ from jaxsde.multilevel.budget import Budget, Unfinished
 from jaxsde.status import Status
 
 Question = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+# Refines an independent copy of X for each pair of a draw and a copy index, until the question
+# closes. Returns a `Status` code for each.
+Oracle = Callable[[np.ndarray, np.ndarray, Question], np.ndarray]
 
 _FIRST_BATCH, _LARGEST_BATCH = 256, 2**16
-
-
-class Oracle(Protocol):
-    """Independent copies of X, one for each pair of a draw and a copy index."""
-
-    def __call__(self, draws: np.ndarray, copies: np.ndarray, question: Question) -> np.ndarray:
-        """Refine the copies until the question closes. Returns a `Status` code for each."""
 
 
 class WhichCell:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +14,13 @@ from jaxsde.runtime.program import Program
 from jaxsde.symbolic import Trace
 from jaxsde.symbolic.arrays import matmul
 from jaxsde.symbolic.calculus import Calculus
-from jaxsde.tes.batches import by_groups
 from jaxsde.tes.blocks import Block, Tally, Totals, tally
-from jaxsde.tes.boxes import Estimate, Seen, add_polygon, by_chunks, rows_for, settle, tail_from
+from jaxsde.tes.boxes import Scheme, Seen, add_polygon, by_chunks, tail_from
 from jaxsde.tes.compiling import kernel
 from jaxsde.tes.enclosures import Enclosures, Layout
 from jaxsde.tes.equation import Equation, System
 from jaxsde.tes.events import rules_for
-from jaxsde.tes.kernels import Function, march, starting
+from jaxsde.tes.kernels import Function, starting
 from jaxsde.tes.norms import growth_rate, tensor_norm
 from jaxsde.tes.tails import Tail, pad, unbounded_if_nan
 from jaxsde.tes.tree import Paths
@@ -89,7 +87,7 @@ def fitted_norm(jacobian: np.ndarray) -> np.ndarray:
 
 @kernel()
 def _add(totals: Totals, block: Block, x: jax.Array, nodes: jax.Array) -> Totals:
-    return add_polygon(Tally(totals, block), x, nodes).totals()
+    return add_polygon(Tally(totals, block), x, nodes).totals
 
 
 def _moved(ends: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
@@ -101,7 +99,7 @@ def _moved(ends: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 @kernel()
-def _bound(frames: Any, tail: Tail, seen: Seen, ends: Any, _: Any) -> Any:
+def _bound(frames: Any, tail: Tail, seen: Seen, ends: Any) -> Any:
     """Bound the nodes' errors in each norm |R x|, the first Euclidean, and keep the least."""
 
     def of_rows(seen: Seen, value: jax.Array, jacobian: jax.Array) -> Any:
@@ -138,58 +136,42 @@ class ArrayStep:
         return state + (drift * span * width + noise @ x)
 
 
-def euler_step(system: System) -> Program:
-    width, increment, _ = system.cell
-    return system.program(
-        system.state + (system.drift * width + matmul(system.diffusion, increment))
-    )
-
-
 @functools.lru_cache(64)
 def _programs(system: System) -> tuple[Program, Program, Layout]:
-    point = np.append(system.state, system.clock)
+    point, (width, x, _) = np.append(system.state, system.clock), system.cell
+    step = system.state + (system.drift * width + matmul(system.diffusion, x))
     slope = Calculus().derivatives(system.drift, system.state, 1)[1]
     layout = Layout(system, point, [(system.drift, (0, 1))], [])
-    return euler_step(system), Program(system.parameters, [*point], [*slope.flat]), layout
+    return system.program(step), Program(system.parameters, [*point], [*slope.flat]), layout
 
 
-class Additive:
+class Additive(Scheme):
     """The scheme for dX = drift(t, X) dt + noise dW."""
 
-    pieces = 1
     constants = ("the drift", "the drift's slope", "the drift's rate of change in time")
     needs = "With a constant diffusion the drift must be Lipschitz near the path."
 
     def __init__(self, equation: Equation, x0: np.ndarray) -> None:
         noise, (step, slope, layout) = equation.at_start(x0)[1], _programs(equation.system)
         self.x0, self.rules = x0, rules_for(noise.shape[1])
-        self._step: Any = Function.of(step, equation.numbers)
+        self.step = Function.of(step, equation.numbers)
         if step.size > _MOST_SCALARS:
-            numbers = equation.leaves, equation.numbers[-2:], noise
-            self._step = ArrayStep(equation.trace, jax.device_put(numbers))
-        self._start = starting(x0[None])
-        self._enclosures = Enclosures.of(layout, len(x0), equation.numbers)
+            numbers = jax.tree.leaves(equation.model), equation.numbers[-2:], noise
+            self.step = ArrayStep(equation.trace, jax.device_put(numbers))
+        self.start = starting(x0[None])
+        self.enclosures = Enclosures.of(layout, len(x0), equation.numbers)
         fitted = fitted_norm(equation.at(slope, x0).reshape(len(x0), -1))
         matrices = np.stack([np.eye(len(x0)), fitted])
         norms = np.linalg.norm(matrices @ noise, 2, axis=(1, 2))
-        frames, self._guess = jax.device_put(
+        self._frames, self.guess = jax.device_put(
             ((matrices, np.linalg.inv(matrices), norms), 1.5 * norms[0])
         )
-        self._bound = functools.partial(_bound, frames)
 
-    def sweep(self, group: Paths) -> Iterator[tuple[Block, jax.Array, jax.Array]]:
-        """Each block, its increments, and the states round them."""
-        carry = self._start
-        for block, x in group.blocks():
-            carry, nodes = march(self._step, carry, block, x)
-            yield block, x, nodes
+    def sums(self, group: Paths) -> Seen:
+        return tally(_add, self.sweep(group))
 
-    def estimate(self, paths: Paths) -> Estimate:
-        def of_group(group: Paths) -> Estimate:
-            seen = tally(_add, self.sweep(group))
-            return settle(self.rules, group, seen, self._enclosures, self._bound, self._guess)
-
-        return by_groups(of_group, paths, rows_for(len(self.x0)))
+    def bound(self, tail: Tail, seen: Seen, ends: Any, norms: Any) -> Any:
+        return _bound(self._frames, tail, seen, ends)
 
     def outgrown(self, constants: np.ndarray) -> str:
         """Why no box held the path, although the model is smooth there."""

@@ -1,12 +1,16 @@
 """How paths are shared out: in batches that grow, and in groups over the devices."""
 
 import concurrent.futures
+import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsde.method import Outcome, Request
+from jaxsde.status import Status
 from jaxsde.tes.blocks import ROWS
 from jaxsde.tes.tree import Paths
 
@@ -17,6 +21,38 @@ def growing_batches(count: int, most: int, growing: bool) -> Iterator[np.ndarray
     while first < count:
         yield np.arange(first, min(first + size, count))
         first, size = first + size, min(4 * size, most)
+
+
+def skeletons(request: Request, most: int, move: Callable[..., Any], details: Any) -> Outcome:
+    """Draw one interval of time after another, by the Markov property, in batches.
+
+    `move(outcome, rows, step, t0, t1, advance)` takes these rows on from their `stop_states`, fills
+    in their status, work and details, tells `advance` as they end, and returns their new states.
+    """
+    count, x0, times = request.count, np.asarray(request.x0), np.append(request.t0, request.ts)
+    outcome = Outcome(
+        values=np.tile(x0, (count, len(request.ts), 1)),
+        status=np.zeros(count, np.int32),
+        work=np.zeros(count, np.int64),
+        stop_times=np.full(count, times[0]),
+        stop_states=np.tile(x0, (count, 1)),
+        details=details,
+    )
+    for batch in growing_batches(count, most, request.throw):
+        rows, unreported = batch, len(batch)
+        for step, (t0, t1) in enumerate(itertools.pairwise(times.tolist())):
+            if t1 > t0 and rows.size:
+                last = t1 == times[-1]
+                states = move(outcome, rows, step, t0, t1, request.advance if last else int)
+                outcome.values[rows, step:] = states[:, None]
+                unreported -= len(rows) * last
+                finished = outcome.status[rows] == Status.OK
+                rows = rows[finished]
+                outcome.stop_times[rows], outcome.stop_states[rows] = t1, states[finished]
+        request.advance(unreported)
+        if request.throw and outcome.status[batch].any():
+            break
+    return dataclasses.replace(outcome, ended=int(batch[-1]) + 1)
 
 
 def by_groups(

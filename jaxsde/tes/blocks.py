@@ -57,6 +57,10 @@ def squares(vectors: jax.Array) -> Any:
     return sum(jnp.square(vectors), jnp.zeros(vectors.shape[1:]))
 
 
+def length(vectors: jax.Array) -> jax.Array:
+    return jnp.sqrt(squares(vectors))
+
+
 class Totals(NamedTuple):
     """Named `(..., ROWS)` sums and maxima over the blocks so far."""
 
@@ -71,35 +75,17 @@ class Tally:
     """
 
     def __init__(self, totals: Totals, block: Block) -> None:
-        self.before, self.block, self.tiles = totals, block, Totals({}, {})
-        self.marks: dict[str, jax.Array] = {}
-
-    def totals(self) -> Totals:
-        """Scatter all the sums at once, and all the maxima: XLA pays by the tile."""
-        joined = []
-        for before, tiles, empty, how in zip(
-            self.before, self.tiles, (0.0, -np.inf), ("add", "max"), strict=True
-        ):
-            old = [
-                before.get(name, jnp.full((*x.shape[:-1], ROWS), empty))
-                for name, x in tiles.items()
-            ]
-            new = _stacked(old, ROWS).at[:, self.block.row]
-            new = getattr(new, how)(_stacked(tiles.values(), len(self.block.row)), mode="drop")
-            parts = jnp.split(new, np.cumsum([x.size // ROWS for x in old], dtype=int))
-            joined.append(
-                {
-                    name: part.reshape(x.shape)
-                    for name, part, x in zip(tiles, parts, old, strict=False)
-                }
-            )
-        return Totals(joined[0] | self.marks, joined[1])
+        self.totals, self.block = Totals(*map(dict, totals)), block
 
     def add(self, name: str, terms: Any) -> None:
-        self.tiles.sums[name] = terms.astype(float).sum(-2)
+        tiles = terms.astype(float).sum(-2)
+        sums = self.totals.sums.get(name, jnp.zeros((*tiles.shape[:-1], ROWS)))
+        self.totals.sums[name] = sums.at[..., self.block.row].add(tiles, mode="drop")
 
     def peak(self, name: str, terms: jax.Array) -> None:
-        self.tiles.peaks[name] = terms.max(-2)
+        tiles = terms.max(-2)
+        peaks = self.totals.peaks.get(name, jnp.full((*tiles.shape[:-1], ROWS), -np.inf))
+        self.totals.peaks[name] = peaks.at[..., self.block.row].max(tiles, mode="drop")
 
     def last(self, name: str, values: jax.Array) -> None:
         """Keep each row's last value."""
@@ -107,45 +93,44 @@ class Tally:
         self.add(name, where(ends, values[..., -1:, :], 0.0))
 
     def running(self, name: str, terms: jax.Array) -> jax.Array:
-        """Add the terms, and return each row's sum up to and including each of them."""
-        earlier = self.block.of_rows(self.before.sums[name]) if name in self.before.sums else 0.0
-        cells = jnp.moveaxis(terms, -2, 0)
-        totals, within = lax.scan(lambda so_far, term: (so_far + term,) * 2, 0 * cells[0], cells)
-        self.add(name, totals[..., None, :])
-        behind = jnp.minimum(
-            self.block.place, jnp.arange(len(self.block.row))
-        )  # tiles of the same row
+        """Add the terms, and return each row's sums at the `TILE + 1` nodes round them."""
+        sums, tiles = self.totals.sums, len(self.block.row)
+        earlier = self.block.of_rows(sums[name]) if name in sums else 0.0
+        behind = jnp.minimum(self.block.place, jnp.arange(tiles))  # tiles of the same row
 
         def back(sums: jax.Array, distance: Any) -> jax.Array:
             return where(behind >= distance, jnp.roll(sums, distance, -1), 0.0)
 
-        doublings = len(self.block.row).bit_length() - 1
-        before = lax.fori_loop(0, doublings, lambda i, x: x + back(x, 1 << i), back(totals, 1))
-        return jnp.moveaxis(within, 0, -2) + (earlier + before)[..., None, :]
+        def advance(cell: jax.Array, sums: jax.Array) -> jax.Array:
+            after = sums[..., cell, :] + terms[..., cell, :]
+            return lax.dynamic_update_index_in_dim(sums, after, cell + 1, -2)
+
+        # In place, since each large temporary array costs more in page faults than in arithmetic.
+        within = lax.fori_loop(0, TILE, advance, jnp.zeros((*terms.shape[:-2], TILE + 1, tiles)))
+        self.add(name, within[..., -1:, :])
+        first, doublings = back(within[..., -1, :], 1), tiles.bit_length() - 1
+        before = lax.fori_loop(0, doublings, lambda i, x: x + back(x, 1 << i), first)
+        return within + (earlier + before)[..., None, :]
 
     def at_starts(self, values: jax.Array) -> jax.Array:
         """From a value per tile, that of the first tile in its interval of each of `SPANS`."""
         source = jnp.arange(len(self.block.row))[None] - (self.block.place[None] & (SPANS - 1))
         found = jnp.take(values, source, axis=-1, mode="clip")
-        found = where(source >= 0, found, self.before.sums.get(MARKS, found[..., :1]))
-        self.marks[MARKS] = found[..., -1:]  # for intervals that go on into the next block
+        found = where(source >= 0, found, self.totals.sums.get(MARKS, found[..., :1]))
+        self.totals.sums[MARKS] = found[..., -1:]  # for intervals that go on into the next block
         return found
 
     def ranges(self, name: str, terms: jax.Array) -> None:
         """Keep what `stretches` needs."""
         sums = self.running(name, terms)
-        self.peak(f"{name} range", jnp.stack([-sums, sums]))
+        self.peak(f"{name} below", -sums)
+        self.peak(f"{name} above", sums)
 
 
 def stretches(seen: dict[str, jax.Array], name: str) -> tuple[jax.Array, jax.Array]:
     """Bounds on the norm of the terms' sum over any stretch of cells, and any last stretch."""
-    (below, above), whole = jnp.maximum(seen[f"{name} range"], 0.0), seen[name]
-    spreads = (above + below, jnp.maximum(above - whole, whole + below))
-    return jnp.sqrt(squares(spreads[0])), jnp.sqrt(squares(spreads[1]))
-
-
-def _stacked(arrays: Iterable[jax.Array], width: int) -> jax.Array:
-    return jnp.vstack([jnp.zeros((0, width)), *(array.reshape(-1, width) for array in arrays)])
+    below, above, whole = seen[f"{name} below"], seen[f"{name} above"], seen[name]
+    return length(above + below), length(jnp.maximum(above - whole, whole + below))
 
 
 _EMPTY: dict[Any, Totals] = {}  # by kernel and by the shapes of its arguments

@@ -1,7 +1,8 @@
-"""The box round the computed path, and the search for one that holds the true path."""
+"""What every scheme shares: the search for a box, round its path, that holds the true one."""
 
+import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsde.tes.blocks import ROWS, Tally, squares
+from jaxsde.tes.batches import by_groups
+from jaxsde.tes.blocks import ROWS, TILES, Block, Tally, length, squares
 from jaxsde.tes.compiling import kernel
 from jaxsde.tes.enclosures import Enclosures
 from jaxsde.tes.events import Rules
-from jaxsde.tes.norms import length
+from jaxsde.tes.kernels import march
 from jaxsde.tes.tails import Tail, tail_of
 from jaxsde.tes.tree import Paths
 
@@ -63,7 +65,7 @@ def by_chunks(function: Callable[..., Any], seen: Seen, *given: Any) -> Any:
 
 
 class Search(NamedTuple):
-    """The state of `settle`. A path may be several rows, each with its own box."""
+    """The state of `Scheme.settle`. A path may be several rows, each with its own box."""
 
     margins: jax.Array  # (rows,)
     waiting: jax.Array  # (paths,)
@@ -81,11 +83,6 @@ class Estimate(NamedTuple):
     certified: np.ndarray  # (paths,), whether the last record breaker is past
     box: np.ndarray  # (paths, 2, d), the corners of the step path's range
     constants: np.ndarray  # (paths, ...), over the first box that was tried
-
-
-def rows_for(size: int, pieces: int = 1) -> int:
-    """Rows per group: fewer for a large state, whose bounds cost much even on rows not in use."""
-    return max(ROWS if size <= 6 else ROWS // 16, pieces)
 
 
 @kernel(2, 3)
@@ -110,38 +107,57 @@ def widen(search: Search, needed: jax.Array, found: jax.Array) -> Search:
     return Search(margins, waiting & ~inside & hopeful, errors, growth + 0.25)
 
 
-def settle(
-    rules: Rules,
-    paths: Paths,
-    seen: Seen,
-    enclosures: Enclosures,
-    bound: Callable[..., Any],
-    guess: jax.Array,
-    pieces: int = 1,
-) -> Estimate:
-    """Widen each row's box until the bound computed on it shows that the path stays inside.
+class Scheme(abc.ABC):
+    """A way to compute along certified paths, with a bound. A path is `pieces` consecutive rows."""
 
-    `bound(tail, seen, ends, norms)` returns the margins that the rows need, the paths' two errors
-    and the rows' constants. The first margin is `guess` times the Brownian path's gap.
-    """
-    size, rows = enclosures.free, rows_for(enclosures.free, pieces)
-    tail, tried = tail_of(rules, paths.level), []
-    seen, search = _opening(seen, tail.gap, rows, pieces, guess)
-    for _ in range(_TRIES):
-        enclosed = enclosures(seen["lowest"], seen["highest"], search.margins)
-        needed, found, constants = bound(tail, seen, *enclosed)
-        search = widen(search, needed, found)
-        tried.append(constants)
-        if not jax.device_get(search.waiting).any():
-            break
-    wanted = [seen[name] for name in ("lowest", "highest", "end", "size")]
-    errors, *per_row = jax.device_get((search.errors, *wanted, tried[0]))
-    lowest, highest, end, sizes, constants = (
-        x.T[: len(paths)].reshape(-1, pieces, *x.shape[:-1]) for x in per_row
-    )
-    certified: Any = (paths.certified <= paths.level).reshape(-1, pieces).all(-1)
-    end_error, error = np.where(certified, errors[:, : len(certified)], np.inf)
-    box = np.stack([lowest.min(1), highest.max(1)], 1)[..., :size]
-    return Estimate(
-        end[:, -1, :size], end_error, error, sizes.max(1), certified, box, constants.max(1)
-    )
+    pieces, tiles = 1, TILES
+    directions: Any = None  # the `Directions` of the flux event, if the rules have one
+    rules: Rules
+    step: Any  # for `march`, like `start`
+    start: jax.Array
+    enclosures: Enclosures
+    guess: jax.Array  # the first margin of a box, over the Brownian path's gap
+
+    @abc.abstractmethod
+    def sums(self, group: Paths) -> Seen:
+        """What `add_polygon` keeps, and all else that `bound` needs from the paths."""
+
+    @abc.abstractmethod
+    def bound(self, tail: Tail, seen: Seen, ends: Any, norms: Any) -> Any:
+        """The margins that the rows need, the paths' two errors, and the rows' constants."""
+
+    def sweep(self, group: Paths) -> Iterator[tuple[Block, jax.Array, jax.Array]]:
+        """Each block, its increments, and the states round them."""
+        carry = self.start
+        for block, x in group.blocks(self.tiles):
+            carry, nodes = march(self.step, carry, block, x)
+            yield block, x, nodes
+
+    def estimate(self, paths: Paths) -> Estimate:
+        # Fewer rows at a time for a large state, whose bounds cost much even on rows not in use.
+        rows = max(ROWS if self.enclosures.free <= 6 else ROWS // 16, self.pieces)
+        return by_groups(functools.partial(self.settle, rows), paths, rows, self.pieces)
+
+    def settle(self, rows: int, group: Paths) -> Estimate:
+        """Widen each row's box until the bound computed on it shows that the path stays inside."""
+        size, pieces = self.enclosures.free, self.pieces
+        tail, tried = tail_of(self.rules, group.level), []
+        seen, search = _opening(self.sums(group), tail.gap, rows, pieces, self.guess)
+        for _ in range(_TRIES):
+            enclosed = self.enclosures(seen["lowest"], seen["highest"], search.margins)
+            needed, found, constants = self.bound(tail, seen, *enclosed)
+            search = widen(search, needed, found)
+            tried.append(constants)
+            if not jax.device_get(search.waiting).any():
+                break
+        wanted = [seen[name] for name in ("lowest", "highest", "end", "size")]
+        errors, *per_row = jax.device_get((search.errors, *wanted, tried[0]))
+        lowest, highest, end, sizes, constants = (
+            x.T[: len(group)].reshape(-1, pieces, *x.shape[:-1]) for x in per_row
+        )
+        certified: Any = (group.certified <= group.level).reshape(-1, pieces).all(-1)
+        end_error, error = np.where(certified, errors[:, : len(certified)], np.inf)
+        box = np.stack([lowest.min(1), highest.max(1)], 1)[..., :size]
+        return Estimate(
+            end[:, -1, :size], end_error, error, sizes.max(1), certified, box, constants.max(1)
+        )

@@ -47,7 +47,7 @@ def _blocks(rules: Rules, paths: Paths, directions: Any) -> Iterator[tuple[Any, 
 @functools.cache
 def _limits(rules: Rules, level: int) -> jax.Array:
     """The squared radii, in the order of the families."""
-    radii = np.full(len(Family) - 1 + DEEPEST_LEVEL + 1, np.inf)  # scales come last, finest first
+    radii = np.full(len(Family) + DEEPEST_LEVEL, np.inf)  # scales come last, finest first
     for place, family in enumerate(Family):
         if family in rules.families:
             scales = range(level, -1, -1) if family is Family.SCALE else [0]
@@ -82,11 +82,11 @@ def _check(
         pairs = zip(*np.triu_indices(len(x), 1), strict=True)
         terms = [(z[i] * x[j] - z[j] * x[i], x[i] ** 2 + x[j] ** 2) for i, j in pairs]
         both = jnp.array(terms).swapaxes(0, 1) / block.one
-        running = seen.running("areas", both)
+        running = seen.running("areas", both)[..., 1:, :]
         local += sum((running[0] ** 2 > prefix * running[1]).astype(float))
         seen.add("scales", _scale_terms(seen, both, running[..., -1, :]))
     seen.add("local", local)
-    sums = seen.totals().sums
+    sums = seen.totals.sums
     bad = sums["local"] + (sums["energy"] > level).astype(float)
     if "flux" in sums:  # a direction that is not finite compares false, so it has no event
         bad += (jnp.abs(sums["flux"]) > jnp.sqrt(flux * sums["direction"])).astype(float)

@@ -6,16 +6,7 @@ from typing import Any
 
 import jax
 
-
-@functools.cache
-def _options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile these in half the time. Not every XLA has the switch."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return {}
-    return options
+from jaxsde.runtime.compiling import _options
 
 
 def kernel(*static: int) -> Callable[[Callable[..., Any]], Any]:

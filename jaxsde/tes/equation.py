@@ -59,6 +59,14 @@ def substituted(values: Any, variables: Any, replacements: Any) -> Any:
     return np.frompyfunc(Substitution(zip(variables, replacements, strict=True)), 1, 1)(values)
 
 
+def derivative_names(name: str, order: int) -> list[str]:
+    """What a message calls a coefficient, and its derivatives up to an order."""
+    return [
+        name,
+        *(f"the {nth} derivative of {name}" for nth in ("first", "second", "third")[:order]),
+    ]
+
+
 def _coefficients(point: jax.Array, model: NormalForm) -> jax.Array:
     t, x = point[-1], point[:-1]
     return jnp.column_stack([model.stated_drift(t, x), model.diffusion(t, x)])
@@ -79,12 +87,12 @@ def _system(trace: Trace, calculus: str) -> tuple[Any, System]:
 
 @dataclasses.dataclass(frozen=True)
 class Equation:
-    """A system and this call's numbers. Nothing that the user changes later can reach it."""
+    """A system and this call's numbers, which nothing that the user changes later can reach."""
 
     system: System
     numbers: np.ndarray
     trace: Trace  # of the drift and the diffusion side by side, at (x, t)
-    leaves: list[Any]  # its arguments
+    model: NormalForm  # whose leaves are its arguments
 
     @classmethod
     def of(cls, model: NormalForm) -> "Equation":
@@ -92,7 +100,7 @@ class Equation:
         trace = vector_trace(_coefficients, model.dimension + 1, model)
         tracer, system = _system(trace, model.sde.calculus)
         numbers = np.append(tracer.numbers((model,), [trace]), [0.0, 1.0])
-        return cls(system, numbers, trace, jax.tree.leaves(model))
+        return cls(system, numbers, trace, model)
 
     def over(self, t0: Any, span: Any) -> "Equation":
         return dataclasses.replace(self, numbers=np.append(self.numbers[:-2], [t0, span]))

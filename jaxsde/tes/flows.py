@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsde.tes.blocks import SPANS, Block, Tally, Totals, stretches, where
+from jaxsde.tes.blocks import SPANS, Block, Tally, Totals, length, stretches, where
 from jaxsde.tes.boxes import Seen, add_polygon
 from jaxsde.tes.compiling import kernel
 from jaxsde.tes.kernels import product
-from jaxsde.tes.norms import length, matrix_norm
+from jaxsde.tes.norms import matrix_norm
 from jaxsde.tes.remainder import Flow
 from jaxsde.tes.tails import Areas
 
@@ -68,7 +68,7 @@ def add_flow(totals: Totals, block: Block, x: Any, nodes: Any, flow: Any, forcin
     seen.peak("squeeze", matrix_norm(inverse))
     seen.last("jacobian", flow)
     add_gaps(seen, carried[:, size**2 :].reshape(-1, *cells))
-    return seen.totals()
+    return seen.totals
 
 
 def area_effect(seen: Seen, areas: Areas) -> tuple[jax.Array, jax.Array]:

@@ -12,12 +12,11 @@ import numpy as np
 from jaxsde.runtime.program import Program
 from jaxsde.symbolic.arrays import contract, identity, matmul, zeros
 from jaxsde.symbolic.calculus import Calculus
-from jaxsde.tes.batches import by_groups
-from jaxsde.tes.blocks import TILES, Block, tally
-from jaxsde.tes.boxes import Estimate, Seen, rows_for, settle, tail_from
+from jaxsde.tes.blocks import TILES, tally
+from jaxsde.tes.boxes import Scheme, Seen, tail_from
 from jaxsde.tes.compiling import kernel
 from jaxsde.tes.enclosures import Enclosures, Layout
-from jaxsde.tes.equation import Equation, System
+from jaxsde.tes.equation import Equation, System, derivative_names
 from jaxsde.tes.events import Family, rules_for
 from jaxsde.tes.flows import COMPOSE, add_flow, flow_of
 from jaxsde.tes.kernels import Function, along, march, starting
@@ -77,16 +76,10 @@ def _global(noises: int, pieces: int, widths: jax.Array, seen: Seen, per_row: An
     return uniform.T.ravel(), pad(jnp.stack([end_error, uniform.max(0)]), size, pieces / width)
 
 
-class General:
+class General(Scheme):
     """The scheme for any diffusion. A path is `pieces` consecutive rows, each one unit of clock."""
 
-    constants = tuple(
-        f"{order}the {name}"
-        for name, count in (("drift", 3), ("diffusion", 4))
-        for order in ("", *(f"the {nth} derivative of " for nth in ("first", "second", "third")))[
-            :count
-        ]
-    )
+    constants = (*derivative_names("the drift", 2), *derivative_names("the diffusion", 3))
     needs = "Near the path the drift needs two derivatives and a diffusion that varies needs three."
 
     def __init__(self, equation: Equation, x0: np.ndarray, pieces: int) -> None:
@@ -94,20 +87,13 @@ class General:
         self.x0, self.pieces = x0, pieces
         self.rules = rules_for(noises, Family.PREFIX, Family.SCALE)
         *programs, layout = _programs(equation.system)
-        self._step, self._linearised = (Function.of(one, equation.numbers) for one in programs)
-        self._enclosures = Enclosures.of(layout, len(x0), equation.numbers)
+        self.step, self._linearised = (Function.of(one, equation.numbers) for one in programs)
+        self.enclosures = Enclosures.of(layout, len(x0), equation.numbers)
         y0 = np.append(x0, 0.0) if equation.system.is_timed else x0
-        self._start, self._identity = starting(y0[None], pieces), starting(np.eye(len(y0))[None])
+        self.start, self._identity = starting(y0[None], pieces), starting(np.eye(len(y0))[None])
         # Fewer cells at a time for large models, whose second derivatives fill the memory.
-        self._tiles = TILES if len(y0) <= 4 else TILES // 16 if len(y0) <= 12 else 1
-        self._guess = jax.device_put(np.float64(0))
-
-    def sweep(self, group: Paths) -> Iterator[tuple[Block, jax.Array, jax.Array]]:
-        """Each block, its increments, and the states round them."""
-        carry = self._start
-        for block, x in group.blocks(self._tiles):
-            carry, nodes = march(self._step, carry, block, x)
-            yield block, x, nodes
+        self.tiles = TILES if len(y0) <= 4 else TILES // 16 if len(y0) <= 12 else 1
+        self.guess = jax.device_put(np.float64(0))
 
     def sums(self, group: Paths) -> Seen:
         def blocks(carry: Any) -> Iterator[Any]:
@@ -120,18 +106,9 @@ class General:
 
         return tally(add_flow, blocks(self._identity))
 
-    def _bound(self, tail: Tail, seen: Seen, _: Any, norms: jax.Array) -> Any:
-        noises = self.rules.noises
-        return *_global(
-            noises, self.pieces, tail.width, seen, _local(noises, tail, seen, norms)
-        ), norms
-
-    def estimate(self, paths: Paths) -> Estimate:
-        def of_group(group: Paths) -> Estimate:
-            given = self._enclosures, self._bound, self._guess, self.pieces
-            return settle(self.rules, group, self.sums(group), *given)
-
-        return by_groups(of_group, paths, rows_for(len(self.x0), self.pieces), self.pieces)
+    def bound(self, tail: Tail, seen: Seen, ends: Any, norms: Any) -> Any:
+        local = _local(self.rules.noises, tail, seen, norms)
+        return *_global(self.rules.noises, self.pieces, tail.width, seen, local), norms
 
     def outgrown(self, constants: np.ndarray) -> str:
         """Why no box held the path, although the model is smooth there."""

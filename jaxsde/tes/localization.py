@@ -14,7 +14,8 @@ from jaxsde.status import SamplingError, Status
 from jaxsde.symbolic import float64
 from jaxsde.tes.batches import growing_batches
 from jaxsde.tes.boxes import Estimate
-from jaxsde.tes.options import MAX_LEVEL, PIECES, Problem, as_max_level, as_problem
+from jaxsde.tes.certificate import refine, start
+from jaxsde.tes.options import MAX_LEVEL, PIECES, Problem, as_problem
 from jaxsde.tes.oracle import locate, why_no_bound
 from jaxsde.tes.partitions import Grid, Partition
 from jaxsde.tes.streams import branch
@@ -91,29 +92,17 @@ def localize(
     share = share_out(devices, count)
     alone = len(share.counts) == 1  # other processes would wait for ever for one that raised
     with float64():
-        problem = as_problem("localize", key, sde, x0, t0, t1, pieces)
-        max_level = as_max_level(max_level, problem.scheme.pieces)
+        problem = as_problem("localize", key, sde, x0, t0, t1, pieces, max_level)
         check_output_size(count * len(problem.scheme.x0), "Draw in parts, using first.")
-        batches = [
-            _locate(
-                problem,
-                partition,
-                first + share.offset + indices,
-                max_level,
-                throw and alone,
-                share.devices,
-            )
-            for indices in growing_batches(
-                max(share.count, 1), _TREES // problem.scheme.pieces, throw
-            )
-        ]
-        labels, decided, levels = map(np.concatenate, zip(*batches, strict=True))
-        if not alone:
-            labels, decided, levels = map(share.gather, (labels, decided, levels))
-            if throw and not decided.all():  # every process meets the first failure again
-                _locate(
-                    problem, partition, first + np.flatnonzero(~decided)[:1], max_level, True, ()
-                )
+        batches = []
+        for rows in growing_batches(max(share.count, 1), _TREES // problem.scheme.pieces, throw):
+            batches.append(_locate(problem, partition, first + share.offset + rows, share.devices))
+            if throw and alone and not batches[-1][1].all():
+                break
+        found = map(np.concatenate, zip(*batches, strict=True))
+        labels, decided, levels = found if alone else map(share.gather, found)
+        if throw and not decided.all():
+            raise SamplingError(_undecided(problem, first, decided))
     labels[~decided] = np.nan
     cells = labels.astype(dtype)
     if (np.abs(labels) > 2.0 ** (np.finfo(dtype).nmant + 1)).any():
@@ -128,17 +117,9 @@ def localize(
     return Localization(*jax.device_put((cells, status, levels)))
 
 
-def _locate(
-    problem: Problem,
-    partition: Partition,
-    indices: np.ndarray,
-    max_level: int,
-    throw: bool,
-    devices: Any,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _locate(problem: Problem, partition: Partition, indices: np.ndarray, devices: Any) -> Any:
+    """Each draw's label, whether it is decided, and its level."""
     found: dict[str, Any] = {}
-    views: list[tuple[np.ndarray, Estimate]] = []
-    latest = np.zeros(len(indices), int)  # each draw's last view
 
     def decide(rows: np.ndarray, estimate: Estimate) -> np.ndarray:
         centres, radii = estimate.end, estimate.end_error
@@ -149,24 +130,26 @@ def _locate(
                 f"booleans, not shapes {labels.shape} and {certain.shape} of {certain.dtype}."
             )
         found.setdefault("labels", np.zeros(labels.shape))[rows] = labels  # all are open at first
-        latest[rows] = len(views)
-        views.append((rows, estimate))
         return certain & np.isfinite(radii)
 
     addresses = branch(problem.address, indices)
-    decided, levels = locate(addresses, problem.scheme, decide, max_level, devices)
-    if throw and not decided.all():
-        row = int(np.argmin(decided))
-        rows, last = views[latest[row]]
-        place = int(np.searchsorted(rows, row))
-        centre, radius = np.array2string(last.end[place], precision=6), last.end_error[place]
-        cause = f"X({problem.t1:.9g}) is within {radius:.3g} of {centre}, too near a boundary."
-        if not np.isfinite(radius):
-            cause = f"That level gave no bound. {why_no_bound(problem.scheme, last, place)}"
-        raise SamplingError(
-            f"Sampling stopped after draw {indices[-1]:,}, with {np.sum(~decided):,} undecided at "
-            f"max_level={max_level}. The first is draw {indices[row]:,}. "
-            f"{cause} Raise "
-            "max_level (finished draws stay the same), or pass throw=False to get NaN for them."
-        )
+    decided, levels = locate(addresses, problem.scheme, decide, problem.max_level, devices)
     return found["labels"], decided, levels
+
+
+def _undecided(problem: Problem, first: int, decided: np.ndarray) -> str:
+    """The error's message. It makes the first failure again, which may be another process's."""
+    index, scheme = first + int(np.argmin(decided)), problem.scheme
+    paths = start(scheme.rules, branch(branch(problem.address, index), np.arange(scheme.pieces)))
+    while scheme.pieces << paths.level < 2**problem.max_level:
+        paths = refine(scheme.rules, paths)
+    last = scheme.estimate(paths)
+    centre, radius = np.array2string(last.end[0], precision=6), last.end_error[0]
+    cause = f"X({problem.t1:.9g}) is within {radius:.3g} of {centre}, too near a boundary."
+    if not np.isfinite(radius):
+        cause = f"That level gave no bound. {why_no_bound(scheme, last)}"
+    return (
+        f"Sampling stopped after draw {first + len(decided) - 1:,}, with {np.sum(~decided):,} "
+        f"undecided at max_level={problem.max_level}. The first is draw {index:,}. {cause} Raise "
+        "max_level (finished draws stay the same), or pass throw=False to get NaN for them."
+    )

@@ -14,11 +14,6 @@ from jaxsde.tes.tails import unbounded_if_nan
 _UNDERFLOW = 2.0**-1000  # covers fourth powers that round to zero
 
 
-def length(vectors: jax.Array) -> jax.Array:
-    """The Euclidean norm over the first axis."""
-    return jnp.sqrt(squares(vectors))
-
-
 def matrix_norm(matrices: jax.Array) -> jax.Array:
     """A bound on the operator norm of `(a, b, ...)` matrices, from norms of their Gram matrix.
 

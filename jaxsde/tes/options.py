@@ -1,6 +1,7 @@
 """The argument checks that `tes` and `localize` share. Call them with x64 turned on."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,27 +9,33 @@ import numpy as np
 from jaxsde.arguments import as_count, as_key, as_reals, as_state, is_traced, refuse_events
 from jaxsde.sde import StateLayout, normal_form
 from jaxsde.sde.slips import naming_slips
+from jaxsde.tes.additive import Additive
 from jaxsde.tes.blocks import DEEPEST_LEVEL, ROWS
 from jaxsde.tes.equation import Equation
 from jaxsde.tes.events import FIRST_LEVEL
-from jaxsde.tes.oracle import Scheme, scheme_for
+from jaxsde.tes.general import General
+from jaxsde.tes.oracle import scheme_for
 from jaxsde.tes.streams import address_of
 
 MAX_LEVEL = 22
 PIECES = 16
 
 
-class Problem(NamedTuple):
-    """Checked arguments."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Checked arguments: all that is needed to make a path again, at any level."""
 
-    address: np.ndarray  # (1, 2), of the key
-    scheme: Scheme
+    address: np.ndarray  # one row: of the key, or of one of its paths
+    scheme: Additive | General
     layout: StateLayout
     t0: float  # the user's, like t1, which is earlier in reverse time
     t1: float
+    max_level: int
 
 
-def as_problem(name: str, key: Any, sde: Any, x0: Any, t0: Any, t1: Any, pieces: Any) -> Problem:
+def as_problem(
+    name: str, key: Any, sde: Any, x0: Any, t0: Any, t1: Any, pieces: Any, max_level: Any
+) -> Problem:
     # Under jit even a new constant is traced, whatever the arguments are.
     if is_traced((key, sde, x0, t0, t1, jax.device_put(0.0))):
         raise TypeError(
@@ -46,7 +53,7 @@ def as_problem(name: str, key: Any, sde: Any, x0: Any, t0: Any, t1: Any, pieces:
     with naming_slips(sde, layout):
         model.check_span(x0, *times)
         scheme = scheme_for(Equation.of(model), x0, *times, pieces)
-    return Problem(address_of(key), scheme, layout, t0, t1)
+    return Problem(address_of(key), scheme, layout, t0, t1, as_max_level(max_level, scheme.pieces))
 
 
 def as_max_level(max_level: Any, pieces: int = 1) -> int:

@@ -46,16 +46,6 @@ def _per_coordinate(name: str, value: np.ndarray, centres: np.ndarray) -> np.nda
     return value
 
 
-def _as_extended_reals(name: str, value: Any) -> np.ndarray:
-    """Like `as_reals`, but infinities are allowed."""
-    try:
-        infinite = np.isinf(value)
-    except (TypeError, ValueError):
-        infinite = False
-    finite = as_reals(name, np.where(infinite, 0, value) if np.any(infinite) else value, 1)
-    return np.where(infinite, value, finite)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid(Partition):
     """Boxes with sides `width` and a corner at `offset`. The label is floor((x - offset) / width).
@@ -123,8 +113,8 @@ class Box(Partition):
     upper: Any
 
     def __post_init__(self) -> None:
-        lower = _as_extended_reals("lower", self.lower)
-        upper = _as_extended_reals("upper", self.upper)
+        lower = as_reals("lower", self.lower, 1, infinite=True)
+        upper = as_reals("upper", self.upper, 1, infinite=True)
         if lower.shape and upper.shape and lower.shape != upper.shape or (lower >= upper).any():
             raise ValueError(f"lower must be below upper in each coordinate: {lower}, {upper}.")
         vars(self).update(lower=lower, upper=upper)

@@ -21,16 +21,6 @@ from jaxsde.tes.streams import branch
 from jaxsde.tes.tree import Paths
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Recipe:
-    """All that is needed to make the path again, at any level."""
-
-    problem: Problem
-    index: int
-    endpoint: bool
-    max_level: int
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class DyadicPath:
@@ -51,13 +41,12 @@ class DyadicPath:
     end_error: jax.Array
     brownian_end: jax.Array
     level: int = dataclasses.field(metadata={"static": True})
-    _recipe: _Recipe = dataclasses.field(metadata={"static": True}, repr=False)
+    _problem: Problem = dataclasses.field(metadata={"static": True}, repr=False)
 
     @property
     def times(self) -> jax.Array:
         """The `2^level + 1` ends of the cells."""
-        problem = self._recipe.problem
-        return jnp.asarray(np.linspace(problem.t0, problem.t1, 2**self.level + 1))
+        return jnp.asarray(np.linspace(self._problem.t0, self._problem.t1, 2**self.level + 1))
 
     def refine(
         self, tolerance: float, *, endpoint: bool | None = None, max_level: int | None = None
@@ -66,13 +55,11 @@ class DyadicPath:
 
         `endpoint` and `max_level` are as in `tes`, and keep their values unless given.
         """
-        recipe = self._recipe
-        if endpoint is not None:
-            recipe = dataclasses.replace(recipe, endpoint=bool(endpoint))
+        problem, endpoint = self._problem, self.values is None if endpoint is None else endpoint
         if max_level is not None:
-            budget = as_max_level(max_level, recipe.problem.scheme.pieces)
-            recipe = dataclasses.replace(recipe, max_level=budget)
-        return _view(recipe, tolerance, self.level)
+            budget = as_max_level(max_level, problem.scheme.pieces)
+            problem = dataclasses.replace(problem, max_level=budget)
+        return _view(problem, tolerance, endpoint, self.level)
 
 
 def tes(
@@ -122,15 +109,14 @@ def tes(
         True
     """
     with float64():
-        problem = as_problem("tes", key, sde, x0, t0, t1, pieces)
-    budget = as_max_level(max_level, problem.scheme.pieces)
-    return _view(_Recipe(problem, as_count("index", index, 0), bool(endpoint), budget), tolerance)
+        problem = as_problem("tes", key, sde, x0, t0, t1, pieces, max_level)
+    address = branch(problem.address, as_count("index", index, 0))
+    return _view(dataclasses.replace(problem, address=address), tolerance, endpoint)
 
 
-def _view(recipe: _Recipe, tolerance: Any, least_level: int = 0) -> DyadicPath:
-    problem, dtype = recipe.problem, np.dtype(jnp.result_type(float))
-    scheme = problem.scheme
-    trees = branch(branch(problem.address, recipe.index), np.arange(scheme.pieces))
+def _view(problem: Problem, tolerance: Any, endpoint: bool, least_level: int = 0) -> DyadicPath:
+    scheme, dtype = problem.scheme, np.dtype(jnp.result_type(float))
+    trees = branch(problem.address, np.arange(scheme.pieces))
     with jax.enable_x64(True):
         tolerance = float(as_positive("tolerance", tolerance))
         paths, best = start(scheme.rules, trees), (np.inf, 0)
@@ -139,14 +125,14 @@ def _view(recipe: _Recipe, tolerance: Any, least_level: int = 0) -> DyadicPath:
             if level >= least_level:
                 estimate = scheme.estimate(paths)
                 end_error, error = _after_cast(estimate, dtype)
-                reached = float(end_error if recipe.endpoint else error)
+                reached = float(end_error if endpoint else error)
                 if reached <= tolerance:
                     break
                 best = min(best, (reached, level))
-                if level >= recipe.max_level:
-                    raise SamplingError(_shortfall(recipe, tolerance, estimate, *best))
+                if level >= problem.max_level:
+                    raise SamplingError(_shortfall(problem, tolerance, endpoint, estimate, *best))
             paths = refine(scheme.rules, paths)
-        values = None if recipe.endpoint else _values(problem, paths, level, dtype)
+        values = None if endpoint else _values(problem, paths, level, dtype)
         brownian_end = paths.ends().sum(0) * np.sqrt(abs(problem.t1 - problem.t0) / scheme.pieces)
     if problem.layout.shapes == ((),) and brownian_end.size == 1:
         brownian_end = brownian_end[0]
@@ -154,7 +140,7 @@ def _view(recipe: _Recipe, tolerance: Any, least_level: int = 0) -> DyadicPath:
     error, end, end_error, brownian_end = (np.asarray(array, dtype) for array in small)
     fields = values, error, problem.layout.unflatten(end), end_error, brownian_end
     values, error, end, end_error, brownian_end = jax.device_put(fields, may_alias=True)
-    return DyadicPath(values, error, end, end_error, brownian_end, level, recipe)
+    return DyadicPath(values, error, end, end_error, brownian_end, level, problem)
 
 
 @np.errstate(over="ignore")
@@ -179,15 +165,17 @@ def _values(problem: Problem, paths: Paths, level: int, dtype: np.dtype) -> Any:
     return problem.layout.unflatten(values)
 
 
-def _shortfall(recipe: _Recipe, tolerance: float, last: Estimate, best: float, level: int) -> str:
-    opening = f"The tolerance {tolerance:.3g} was not reached by max_level={recipe.max_level}."
+def _shortfall(
+    problem: Problem, tolerance: float, endpoint: bool, last: Estimate, best: float, level: int
+) -> str:
+    opening = f"The tolerance {tolerance:.3g} was not reached by max_level={problem.max_level}."
     if np.isinf(best) and np.isfinite(last.error[0]):
         return f"{opening} The path is too large for float32: turn on jax_enable_x64."
     if np.isinf(best):
-        return f"{opening} No level gave a bound. {why_no_bound(recipe.problem.scheme, last, 0)}"
+        return f"{opening} No level gave a bound. {why_no_bound(problem.scheme, last)}"
     needed = level + int(np.ceil(2 * np.log2(best / tolerance)))
     remedy = "Raise max_level or" if needed <= DEEPEST_LEVEL else "That is too deep: loosen"
-    cheaper = "" if recipe.endpoint else ", or pass endpoint=True if only X(t1) matters"
+    cheaper = "" if endpoint else ", or pass endpoint=True if only X(t1) matters"
     return (
         f"{opening} The best bound was {best:.3g}, at level {level}. Two more levels roughly halve "
         f"it and take four times as long, so this needs about level {needed}. {remedy} the "

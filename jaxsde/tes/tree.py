@@ -74,9 +74,8 @@ class Paths:
     def ends(self) -> np.ndarray:
         """W(1), `(rows, noises)`."""
         roots = self.take(slice(None), TILE_LEVEL)
-        return jax.device_get(roots._normals(next(roots.places()), False))[:, TILE - 1].T[
-            : len(self)
-        ]
+        normals = jax.device_get(roots._normals(next(roots.places()), False))
+        return normals[:, TILE - 1, : len(self)].T
 
     def note(self, name: str, index: int, array: jax.Array) -> jax.Array:
         """Keep one block's array for `noted`, if rows are whole blocks and the level is small."""
@@ -115,10 +114,8 @@ class Paths:
     @functools.cached_property
     def _keys(self) -> jax.Array:
         table = np.zeros((WORDS + ROOT + 1, ROWS), np.int64)
-        table[:WORDS], table[WORDS:, : len(self)] = (
-            words_of(self.addresses, ROWS),
-            self.candidates.T,
-        )
+        table[:WORDS] = words_of(self.addresses, ROWS)
+        table[WORDS:, : len(self)] = self.candidates.T
         return splits.open_group(jax.device_put(table))
 
     @functools.cached_property

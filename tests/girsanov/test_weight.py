@@ -34,7 +34,11 @@ class Bench:
 
     def at(self, level):
         self.paths = refined(self.rules, self.paths, level, self.directions)
-        return self.weight.estimate(self.paths)
+        return self.estimate(self.paths)
+
+    def estimate(self, paths):
+        seen = self.weight.estimate(paths)
+        return seen.end[:, 0], seen.end_error
 
     def direction(self, paths):
         return joined(paths, [w for *_, w in self.directions(paths)])
@@ -80,7 +84,7 @@ def test_an_adversary_nearly_meets_the_bound():
         direction = bench.direction(path)
         distance = 0.99 * radius(bench.rules, Family.FLUX, path.level)
         path = pushed(bench.rules, path, direction, distance, generator, bench.directions)
-    assert 0.5 < abs(bench.weight.estimate(path)[0] - estimate)[0] / error[0] < 1
+    assert 0.5 < abs(bench.estimate(path)[0] - estimate)[0] / error[0] < 1
 
 
 def test_an_adversary_nearly_meets_the_bound_for_a_drift_that_grows_with_time():
@@ -92,7 +96,7 @@ def test_an_adversary_nearly_meets_the_bound_for_a_drift_that_grows_with_time():
         normals = np.zeros((2, 1, 2**path.level))
         normals[0] = 0.99 * radius(bench.rules, Family.LEVEL, path.level) / 2 ** (path.level / 2)
         path = extended(path, normals)
-    assert 0.5 < abs(bench.weight.estimate(path)[0] - estimate)[0] / error[0] < 1
+    assert 0.5 < abs(bench.estimate(path)[0] - estimate)[0] / error[0] < 1
 
 
 @pytest.mark.parametrize("drifted", [False, True])

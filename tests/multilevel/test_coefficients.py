@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 
 from jaxsde import SDE
-from jaxsde.multilevel.coefficients import at_start, derive_frame
+from jaxsde.intervals import enclose
+from jaxsde.multilevel.coefficients import _drift, derive_frame
 from jaxsde.sde import normal_form
 from tests.multilevel.densities import slack, solve_forward
 from tests.multilevel.doubles import cell_grid
+from tests.tes.support import equation
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -43,7 +45,7 @@ MODELS = {
 
 def frame_of(drift, diffusion, x0=(0.0,), calculus="ito", **claims):
     sde = SDE(lambda t, x, _: drift(t, x), lambda t, x, _: diffusion(t, x), calculus=calculus)
-    return derive_frame(normal_form(sde, (len(x0),)), np.array(x0), (0.0, 1.0), **claims)
+    return derive_frame(equation(sde, len(x0)), np.array(x0), (0.0, 1.0), **claims)
 
 
 def test_the_solver_reproduces_a_gaussian():
@@ -202,4 +204,6 @@ def test_a_stratonovich_correction_ignores_a_custom_rule(x64):
     flat = jax.custom_jvp(lambda x: jnp.sin(x))
     flat.defjvp(lambda primals, tangents: (jnp.sin(primals[0]), 0 * tangents[0]))
     sde = SDE(lambda t, x, _: 0.0, lambda t, x, _: 2 + flat(x), calculus="stratonovich")
-    assert at_start(normal_form(sde, ()), np.zeros(1), 0.0)[0] == pytest.approx([1.0])
+    assert equation(sde, 1).at_start(np.zeros(1))[0] == pytest.approx([1.0])
+    (drift,) = enclose(_drift, np.zeros(2), np.zeros(2), normal_form(sde, ()))
+    assert drift.lower == pytest.approx([1.0])

@@ -14,6 +14,7 @@ from jaxsde import SDE, Status, Walk
 from jaxsde.multilevel import DensityBounds, Multilevel
 from jaxsde.multilevel.oracles import MethodOracle, Passage
 from jaxsde.sde import normal_form
+from jaxsde.tes.equation import Equation
 from tests.multilevel.doubles import REJECTION, SIGNIFICANCE
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -131,7 +132,7 @@ def test_the_walk_as_an_oracle():
 
 
 def test_the_walk_gives_every_pair_of_draw_and_copy_its_own_value():
-    passage = Passage(normal_form(TANH, ()), np.zeros(1), 0.0, 1.0, np.eye(1))
+    passage = Passage(Equation.of(normal_form(TANH, ())), np.zeros(1), 0.0, 1.0, np.eye(1))
     oracle, seen = MethodOracle(np.zeros((1, 2), int), passage, Walk()), []
     draws, copies = np.meshgrid([0, 1, 31, 32], np.arange(9000), indexing="ij")
     oracle(draws.ravel(), copies.ravel(), lambda rows, centres, radii: seen.append(centres))

@@ -127,7 +127,7 @@ def test_an_adversary_nearly_meets_the_area_bounds():
 def add_gaps(totals: Totals, block, weights):
     seen = Tally(totals, block)
     flows.add_gaps(seen, weights)
-    return seen.totals()
+    return seen.totals
 
 
 def test_area_effect_covers_weights_that_follow_the_areas():
@@ -176,7 +176,7 @@ def test_rho_covers_the_remainders():
     coarse = planted(scheme, 1, 7)
     sizes, states = remainders(TWISTED, scheme, coarse, refined(scheme.rules, coarse, 15))
     box = (np.tile(end[:, None], ROWS) for end in (states.min(0), states.max(0)))
-    _, constants = scheme._enclosures(*box, np.zeros(ROWS))
+    _, constants = scheme.enclosures(*box, np.zeros(ROWS))
     rho = _local(2, tail_of(scheme.rules, 7), scheme.sums(coarse), constants)[4]
     assert 0.002 < sizes.sum() / np.asarray(rho)[0] < 1
 

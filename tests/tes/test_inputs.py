@@ -92,7 +92,7 @@ def test_a_long_drift_takes_the_same_steps_in_array_operations(monkeypatch):
     scalars = tes(KEY, sde, [1.0, 0.0], 1.5, 1.0, t0=1.0)
     monkeypatch.setattr(sys.modules["jaxsde.tes.additive"], "_MOST_SCALARS", 0)
     arrays = tes(KEY, sde, [1.0, 0.0], 1.5, 1.0, t0=1.0)
-    assert type(arrays._recipe.problem.scheme._step).__name__ == "ArrayStep"
+    assert type(arrays._problem.scheme.step).__name__ == "ArrayStep"
     np.testing.assert_allclose(arrays.values, scalars.values, atol=1e-6)
 
 
