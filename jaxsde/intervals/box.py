@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from jaxsde.intervals import piecewise
 from jaxsde.intervals.extremes import enclose_lookup
+from jaxsde.intervals.products import enclose_product
 from jaxsde.intervals.rules import DOMAINS, Range, excludes_zero, is_whole, rules
 from jaxsde.symbolic.algebra import Simplifier
 from jaxsde.symbolic.arrays import every, is_finite, negation, where
@@ -20,6 +21,7 @@ from jaxsde.symbolic.graph import (
     mask_of,
 )
 from jaxsde.symbolic.pieces import Piecewise
+from jaxsde.symbolic.wide import Linear, Pick, Product, throughout
 
 
 class Box(Pass):
@@ -46,6 +48,10 @@ class Box(Pass):
         operation = node.operation
         if isinstance(operation, Piecewise):
             return piecewise.enclose_piecewise(self.rules, operation, *inputs)
+        if isinstance(operation, Product):
+            return enclose_product(node, inputs[1])
+        if isinstance(operation, Pick):
+            return Range(*(apply(operation, end) for end in inputs[0]))
         if operation in FLAT:
             inputs = tuple(map(self._unrounded, node.inputs, inputs))
         return (enclose_lookup if operation == "lookup" else self.rules[operation])(*inputs)
@@ -86,7 +92,8 @@ class _Plateaus(Pass):
         levels, heights = zip(*inputs, strict=True)
         if node.operation == "select":
             return _switch(self.box(node.inputs[0]), levels[1], levels[2]), where(*heights)
-        return every(levels), apply(node.operation, *heights)
+        is_level = throughout(levels[-1]) if isinstance(node.operation, Linear) else every(levels)
+        return is_level, apply(node.operation, *heights)
 
 
 class _Smoothness(Pass):
@@ -108,6 +115,8 @@ class _Smoothness(Pass):
         kinks_allowed = not node.mask & self.in_variables
         if operation == "shift":
             return True
+        if isinstance(operation, Linear):
+            return throughout(inputs[-1])
         if operation in FLAT and not node.is_logical:  # constant, whatever its input does there
             return self.box(node).upper <= self.box(node).lower
         if operation == "select":
@@ -158,6 +167,14 @@ def _switch(condition: Range, yes: Scalar, no: Scalar, may_straddle: Scalar = Fa
     return (certain & yes) | (negation(possible) & no) | (may_straddle & yes & no)
 
 
+class _InOneEntry(Substitution):
+    """A wide condition switches in one entry at a time, and a product reads the others too."""
+
+    def enters(self, value: Scalar) -> bool:
+        is_wide = super().enters(value) and value.width and not isinstance(value.operation, Linear)
+        return is_wide or value in self.results
+
+
 def branches_meet(node: Node, mask: int) -> bool:
     """Whether `where(a < b, p, q)` is continuous because p and q agree when a equals b."""
     condition, yes, no = node.inputs
@@ -170,5 +187,5 @@ def branches_meet(node: Node, mask: int) -> bool:
         edges = [[(old, new), (old.inputs[0], side)] for side in (new, -new)]
     return all(
         is_zero(Simplifier()(apply("sub", on_the_edge(yes), on_the_edge(no))))
-        for on_the_edge in map(Substitution, edges)
+        for on_the_edge in map(_InOneEntry if condition.width else Substitution, edges)
     )

@@ -58,7 +58,7 @@ def ends_of(
 
 @reused
 def _bounds(trace: Trace, order: int) -> _Bounds:
-    tracer, inputs, outputs = graph_of(trace)
+    tracer, inputs, outputs = graph_of(trace, wide=True)
     lower, upper = (tracer.graph.variables(len(inputs)) for _ in range(2))
     ends, shapes = ends_of(inputs, outputs, lower, upper, order)
     return _Bounds(tracer, Program(tracer.parameters, [*lower, *upper], ends), shapes)

@@ -32,6 +32,11 @@ def _with(state: Any, changed: dict[int, jax.Array]) -> list[jax.Array]:
     return [changed.get(i, row) for i, row in enumerate(state)]
 
 
+def _loop(job: Job, loop: Callable[[], Any]) -> Any:
+    """XLA's fast matrix products cannot be part of one function."""
+    return loop() if job.step.is_wide or job.report.is_wide else as_one_function(loop)
+
+
 def _step(job: Job, inputs: Inputs, keys: Any, stage: Any, state: Any) -> dict[int, jax.Array]:
     """The rows that a step changes."""
     random = variates(keys, state[1].astype(jnp.uint32), job.needs, inputs.one)
@@ -92,7 +97,7 @@ def advance(job: Job, inputs: Inputs, pool: Pool, rounds: Any = None) -> Pool:
     def shift(pool: Pool) -> Pool:
         pool = refill(inputs, pool)
         keys, stage = lane_inputs(inputs, pool)
-        changed, done = as_one_function(lambda: _steps(job, inputs, keys, stage, pool, in_time))
+        changed, done = _loop(job, lambda: _steps(job, inputs, keys, stage, pool, in_time))
         pool = pool._replace(state=_with(pool.state, changed))
         for index in (i for i in range(len(job.interludes)) if i not in left_out):
             calls = calls_due(pool.state[0], index)
@@ -148,5 +153,5 @@ def follow(job: Job, inputs: Inputs, pool: Pool, rounds: int) -> tuple[Pool, jax
     if job.interludes:  # they may hold anything, and not everything compiles into one function
         pool, reports = lax.scan(step_or_serve, pool, length=rounds)
         return pool._replace(state=jnp.stack(pool.state)), reports
-    state, reports = as_one_function(lambda: lax.scan(only_step, pool.state, length=rounds))
+    state, reports = _loop(job, lambda: lax.scan(only_step, pool.state, length=rounds))
     return pool._replace(state=jnp.stack(state)), reports

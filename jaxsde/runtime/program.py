@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxsde.runtime.fusion import fused
 from jaxsde.runtime.machine import Machine
+from jaxsde.runtime.wide import Stretches, is_wide
 from jaxsde.symbolic.evaluation import Schedule, bind, in_jax
-from jaxsde.symbolic.graph import Node, Scalar, ancestors, in_simple_terms, is_node
+from jaxsde.symbolic.graph import Node, Scalar, ancestors, in_simple_terms, is_node, width_of
 from jaxsde.symbolic.memory import Stored
 from jaxsde.symbolic.tables import is_table, size_of, starts_of
 
@@ -29,13 +30,17 @@ class Program:
         self.outputs, nodes = in_simple_terms(outputs, set(inputs))
         varying = [node for node in nodes if node.mask]
         used = [*self.outputs, *(value for node in varying for value in node.inputs)]
-        self.hoisted = list(dict.fromkeys(x for x in used if is_node(x) and not x.mask))
-        self.operations, self.size = varying, len(varying)
+        fixed = (x for x in used if is_node(x) and not x.mask)
+        self.hoisted = list(dict.fromkeys(x.inputs[0] if x.width else x for x in fixed))
+        assert not any(map(width_of, self.outputs))
+        self.operations, self.size = varying, sum(node.width or 1 for node in varying)
+        self._scalars = len(varying) - sum(map(is_wide, varying))
+        self.is_wide = self._scalars < len(varying)
         self._starts = starts_of(self.hoisted)
 
     @property
     def is_interpreted(self) -> bool:
-        return self.size > MOST_COMPILED
+        return self._scalars > MOST_COMPILED
 
     def constants(self, numbers: Any) -> Any:
         """From the parameters' numbers: one entry per hoisted value, then the tables among them."""
@@ -47,12 +52,24 @@ class Program:
         tables: dict[Node, Any] = {}
         for node in filter(is_table, ancestors(self.hoisted)):
             if node.operation == "table":
-                tables[node] = self._traced(node.inputs, numbers, tables, most_compiled=0)
+                tables[node] = self._traced_table(node.inputs, numbers, tables)
             else:
                 tables[node] = node.inputs[0](*(tables[x] for x in node.inputs[1:]))
         outputs = [float(self._starts[x]) if x in self._starts else x for x in self.hoisted]
         scalars = self._traced(outputs, numbers, tables, most_compiled=200)
         return jnp.concatenate([scalars, *(tables[table] for table in self._starts)])
+
+    def _traced_table(
+        self, entries: Sequence[Scalar], numbers: Any, tables: dict[Node, Any]
+    ) -> Any:
+        """The weights of a network are many, and most often parameters as they stand."""
+        if all(x in self._places for x in entries):
+            return numbers[np.array([self._places[x] for x in entries], np.int32)]
+        return self._traced(entries, numbers, tables, most_compiled=20)
+
+    @functools.cached_property
+    def _places(self) -> dict[Node, int]:
+        return {node: place for place, node in enumerate(self.parameters)}
 
     def _traced(
         self, outputs: Sequence[Scalar], numbers: Any, tables: dict[Node, Any], most_compiled: int
@@ -94,17 +111,24 @@ class Program:
     def _machine(self) -> Machine:
         return Machine(self.hoisted, self.inputs, self.outputs)
 
+    @functools.cached_property
+    def _stretches(self) -> Stretches:
+        return Stretches(self.operations, self.hoisted, self.outputs, self.is_interpreted)
+
     def stacked(self, constants: Any, rows: Any) -> jax.Array:
         """The same in JAX."""
         return jnp.stack(self(constants, rows))
 
     def __call__(self, constants: Any, rows: Any, one: Any = None) -> list[jax.Array]:
         """A float64 lane vector per output. Given a run-time `one`, shared terms are pinned."""
-        if self.is_interpreted:
+        if self.is_interpreted and not self.is_wide:
             return list(self._machine(constants, jnp.stack(list(rows))))
         shape = rows[0].shape
         known = self._known(constants, rows)
         scalars = (node for node in self.hoisted if node not in self._starts)
         known.update({node: jnp.broadcast_to(known[node], shape) for node in scalars})
-        values = fused(self.operations, self.outputs, known, one)
+        if self.is_wide:
+            values = self._stretches(constants, known, one)
+        else:
+            values = fused(self.operations, self.outputs, known, one)
         return [jnp.broadcast_to(jnp.asarray(x).astype(jnp.float64), shape) for x in values]

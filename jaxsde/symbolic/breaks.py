@@ -5,9 +5,19 @@ from collections.abc import Iterable
 
 from jaxsde.symbolic.arrays import maximum, smallest, where
 from jaxsde.symbolic.calculus import Derivative
-from jaxsde.symbolic.graph import STEPS, Node, Scalar, ancestors, apply, is_operation, is_zero
+from jaxsde.symbolic.graph import (
+    STEPS,
+    Node,
+    Scalar,
+    ancestors,
+    apply,
+    is_operation,
+    is_zero,
+    mask_of,
+)
 from jaxsde.symbolic.memory import knots_in
 from jaxsde.symbolic.tables import lookup, size_of
+from jaxsde.symbolic.wide import entries
 
 
 def next_break(values: Iterable[Scalar], time: Node, fixed: int = 0) -> Scalar:
@@ -17,9 +27,13 @@ def next_break(values: Iterable[Scalar], time: Node, fixed: int = 0) -> Scalar:
     but those in the mask `fixed`. It is rounded, and looks past kinks: a hint, never a proof.
     """
     slope_of, waits = Derivative(time), []
-    for node in ancestors(values):
-        is_timed = node.mask & time.mask and not node.mask & ~(time.mask | fixed)
-        if is_timed and node.operation in STEPS:
+
+    def is_timed_step(node: Scalar) -> bool:
+        is_timed = mask_of(node) & time.mask and not node.mask & ~(time.mask | fixed)
+        return bool(is_timed) and node.operation in STEPS
+
+    for step in filter(is_timed_step, ancestors(values)):
+        for node in filter(is_timed_step, entries(step)):
             is_comparison = node.operation in ("lt", "le", "eq")
             level = apply("sub", *node.inputs) if is_comparison else node.inputs[-1]
             slope = slope_of(level)

@@ -11,6 +11,7 @@ from jaxsde.symbolic.algebra import Simplifier
 from jaxsde.symbolic.arrays import as_array, maximum, minimum, total, zeros
 from jaxsde.symbolic.graph import FLAT, Node, Pass, Scalar, apply, is_node, is_zero, mask_of
 from jaxsde.symbolic.pieces import Piecewise
+from jaxsde.symbolic.wide import Linear
 
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -62,6 +63,8 @@ class Derivative(Pass):
         operation = node.operation
         if operation in FLAT or operation == "shift":
             return 0.0
+        if isinstance(operation, Linear):
+            return apply(operation, *node.inputs[:-1], slopes[-1])
         if isinstance(operation, Piecewise):
             moving = [(axis, slope) for axis, slope in enumerate(slopes) if not is_zero(slope)]
             return total([apply(operation.along(i), *node.inputs) * slope for i, slope in moving])

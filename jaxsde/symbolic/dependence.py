@@ -28,9 +28,9 @@ def vector_trace(function: Callable[..., Any], size: int, *parameters: Any) -> T
     return Trace(as_numbers, parameters, reals(size))
 
 
-def graph_of(trace: Trace) -> Traced:
+def graph_of(trace: Trace, wide: bool = False) -> Traced:
     """A new graph of a `vector_trace`. Its numbers are `tracer.numbers(parameters, [trace])`."""
-    tracer = Tracer.of(trace)
+    tracer = Tracer.of(trace, wide=wide)
     inputs = tracer.graph.variables(trace.jaxpr.invars[-1].aval.size)
     return Traced(tracer, inputs, tracer(trace, inputs))
 

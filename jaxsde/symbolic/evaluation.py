@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxsde.symbolic import memory
-from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Node, Scalar, in_simple_terms
+from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Across, Node, Scalar, in_simple_terms, width_of
 
 COMPILE_QUICKLY: Any = {"xla_backend_optimization_level": 0}  # for what runs once a call
 _OPAQUE: dict[str, Callable[..., Any]] = {
@@ -29,6 +29,21 @@ JAX_OPERATIONS: dict[str, Callable[..., Any]] = {
     "softplus": lambda x: jnp.logaddexp(x, 0.0),
     "select": lambda which, *cases: lax.select(which, *jnp.broadcast_arrays(which, *cases)[1:]),
 }
+
+
+class _Wide:
+    """A step that makes or reads a wide value, whose entries lie along the last axis."""
+
+    def __init__(self, node: Node) -> None:
+        self.operation, self.widths = node.operation, list(map(width_of, node.inputs))
+
+    def __call__(self, operations: Mapping[str, Callable[..., Any]], values: list[Any]) -> Any:
+        if isinstance(self.operation, Across):
+            return self.operation.compute(*values)
+        numpy = memory.numpy_for(*values)
+        pairs = zip(values, self.widths, strict=True)
+        values = [x if width else numpy.asarray(x)[..., None] for x, width in pairs]
+        return operations[self.operation](*numpy.broadcast_arrays(*values))
 
 
 class Schedule:
@@ -55,7 +70,10 @@ class Schedule:
         spent: list[list[int]] = [[] for _ in order]
         for slot in last_reader.keys() - self._outputs:
             spent[last_reader[slot]].append(slot)
-        self._steps = list(zip((node.operation for node in order), reads, spent, strict=True))
+        steps = (
+            _Wide(x) if x.width or type(x.operation) is not str else x.operation for x in order
+        )
+        self._steps: list[Any] = list(zip(steps, reads, spent, strict=True))
 
     def run(
         self,
@@ -66,7 +84,11 @@ class Schedule:
         values: list[Any] = [None] * len(self._steps)
         values += [known[x] if isinstance(x, Node) else constant(x) for x in self._given]
         for step, (operation, read, spent) in enumerate(self._steps):
-            values[step] = operations[operation](*[values[slot] for slot in read])
+            inputs = [values[slot] for slot in read]
+            is_plain = type(operation) is str
+            values[step] = (
+                operations[operation](*inputs) if is_plain else operation(operations, inputs)
+            )
             for slot in spent:
                 values[slot] = None  # large batches would otherwise keep every intermediate array
         return [values[slot] for slot in self._outputs]

@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxsde.symbolic.nodes import (
+    Across,
     Composite,
     Node,
     Scalar,
@@ -27,13 +28,19 @@ def apply(operation: str, *inputs: Scalar) -> Scalar:
     """The node for an operation, or something simpler with the same value."""
     # Every node is made here, so the inputs are read in one loop, without calls.
     graph, mask, sloped, has_number = None, 0, 0, False
+    wide: Any = None
     for value in inputs:
         if type(value) is Node:
             graph, mask, sloped = value.graph, mask | value.mask, sloped | value.sloped
+            if value.width:
+                wide = value
         elif type(value) is not float:
             has_number = True
-    if type(operation) is not str and not mask:
-        return cast(Composite, operation).expand(*inputs)
+    if type(operation) is not str:
+        if isinstance(operation, Across):
+            return operation.make(*inputs)
+        if not mask:
+            return cast(Composite, operation).expand(*inputs)
     if graph is None:
         return _of_numbers(operation, inputs)
     if has_number or operation in ("and", "or"):
@@ -50,7 +57,10 @@ def apply(operation: str, *inputs: Scalar) -> Scalar:
     node = graph.table.get(key)
     if node is None:
         sign = _stays_non_negative(operation, inputs)
+        if wide is not None and not mask:
+            return wide.operation.fold(operation, inputs, sign)
         node = graph.table[key] = Node(graph, operation, inputs, mask, sign)
+        node.width = 0 if wide is None else wide.width
         node.sloped = 0 if operation in FLAT else sloped
     return node
 

@@ -9,6 +9,7 @@ from jaxsde.symbolic.folding import apply
 from jaxsde.symbolic.nodes import (
     MAX_NODES,
     TOO_LARGE,
+    Across,
     Composite,
     Graph,
     Node,
@@ -19,6 +20,7 @@ from jaxsde.symbolic.nodes import (
     joint_mask,
     mask_of,
     non_negative,
+    width_of,
 )
 from jaxsde.symbolic.operations import FLAT, LOGICAL, NUMPY_OPERATIONS, STEPS
 
@@ -29,6 +31,7 @@ __all__ = [
     "NUMPY_OPERATIONS",
     "STEPS",
     "TOO_LARGE",
+    "Across",
     "Composite",
     "Graph",
     "Node",
@@ -44,6 +47,7 @@ __all__ = [
     "joint_mask",
     "mask_of",
     "non_negative",
+    "width_of",
 ]
 
 _SERIAL = operator.attrgetter("serial")
@@ -69,7 +73,7 @@ def in_simple_terms(
     nodes = ancestors(values, known)
     new: dict[Node, Scalar] = {}
     for node in nodes:
-        is_composite = type(node.operation) is not str
+        is_composite = isinstance(node.operation, Composite)
         if is_composite or (new and any(x in new for x in node.inputs)):
             make = (
                 cast(Any, node.operation).expand

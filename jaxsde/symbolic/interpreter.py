@@ -12,6 +12,7 @@ from jax.extend import core
 from jaxsde.symbolic import (
     control,
     cubic,
+    dense,
     indexing,
     library,
     matrices,
@@ -21,7 +22,7 @@ from jaxsde.symbolic import (
     refusals,
     size,
 )
-from jaxsde.symbolic.arrays import as_array, each, elementwise, identity
+from jaxsde.symbolic.arrays import as_array, each, elementwise, identity, matmul
 from jaxsde.symbolic.graph import (
     MAX_NODES,
     TOO_LARGE,
@@ -48,8 +49,9 @@ def typed(numbers: Any, aval: Any) -> np.ndarray:
 
 
 class Interpreter:
-    def __init__(self, graph: Graph, is_trial: bool = False) -> None:
+    def __init__(self, graph: Graph, is_trial: bool = False, wide: bool = False) -> None:
         self.graph = graph
+        self._layers = dense.Layers(graph) if wide else None
         self.has_custom_rule = False  # the user gave JAX a derivative, which is ignored here
         self._is_trial = is_trial  # its results will be checked against JAX
         self._nested: list[Any] = []  # the current equation, after those that enclose it
@@ -107,8 +109,11 @@ class Interpreter:
             return self.run(expanded.lojax.jaxpr, inputs)
         if name == "stop_gradient" and varies and origins.is_users_stop_gradient(equation):
             return self._refuse(refusals.STOPPED, equation, inputs)
+        if varies and (layer := self._as_layer(equation, inputs)) is not None:
+            return [layer]
         if name == "dot_general" and varies:
-            self._count_products(equation, inputs)
+            (summed, _), (batch, _) = equation.params["dimension_numbers"]
+            self._count_products(inputs[0], inputs[1], (*summed, *batch))
         try:
             if name in control.RULES:
                 return control.RULES[name](self.run, equation, inputs)
@@ -128,9 +133,24 @@ class Interpreter:
         is_kept = amended is not result and (self._is_trial or _amendments_hold())
         return amended if is_kept else result
 
-    def _count_products(self, equation: Any, inputs: list[np.ndarray]) -> None:
+    def _as_layer(self, equation: Any, inputs: list[np.ndarray]) -> np.ndarray | None:
+        name = equation.primitive.name
+        if self._layers is None or name not in ("dot_general", "reduce_sum"):
+            return None
+        if any(kind_of(variable) != "f" for variable in equation.invars):
+            return None
+        if name == "reduce_sum":
+            return self._layers.sums(equation, inputs[0])
+
+        def by_entries(weights: np.ndarray, values: np.ndarray) -> Any:
+            self._count_products(weights, values, (1,))
+            return matmul(weights, values)
+
+        return self._layers.product(equation, inputs, by_entries)
+
+    def _count_products(self, left: np.ndarray, right: np.ndarray, shared: Sequence[int]) -> None:
         """Refuse a large network now, not after a minute's work on its bounds."""
-        self._products += size.curved_products(equation, *inputs)
+        self._products += size.curved_products(left, right, shared)
         if self._products * size.NODES_PER_PRODUCT > MAX_NODES:
             raise ValueError(TOO_LARGE)
 

@@ -23,6 +23,12 @@ def numpy_for(*values: Any) -> Any:
     return jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
 
 
+def whole_table(table: Any) -> Any:
+    if isinstance(table, Stored):
+        return table.memory[table.start : table.start + table.size]
+    return table
+
+
 def _reader(numpy: Any, table: Any) -> tuple[Callable[[Any], Any], int]:
     memory, start, size = table if isinstance(table, Stored) else (table, 0, len(table))
     memory, start = numpy.asarray(memory), numpy.asarray(start).astype(np.int32)

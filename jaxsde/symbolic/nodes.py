@@ -25,10 +25,31 @@ class Composite(str):
         raise NotImplementedError
 
 
+class Across(str):
+    """An operation whose result has another width than its inputs. `wide` has them."""
+
+    def make(self, *inputs: Scalar) -> Scalar:
+        """Its node, or something simpler."""
+        raise NotImplementedError
+
+    def compute(self, *values: Any) -> Any:
+        """Its value, with the entries of wide values on the last axis."""
+        raise NotImplementedError
+
+
 class Node:
     """One operation. Equal expressions are the same object, so common terms are shared."""
 
-    __slots__ = ("graph", "inputs", "mask", "non_negative", "operation", "serial", "sloped")
+    __slots__ = (
+        "graph",
+        "inputs",
+        "mask",
+        "non_negative",
+        "operation",
+        "serial",
+        "sloped",
+        "width",
+    )
 
     def __init__(
         self, graph: "Graph", operation: str, inputs: tuple[Any, ...], mask: int, non_negative: bool
@@ -39,6 +60,7 @@ class Node:
         self.mask = mask  # one bit per variable that it depends on; 0 for parameters alone
         self.sloped = mask  # the same, without those in which it is a step function
         self.non_negative = non_negative
+        self.width = 0  # the number of entries of a wide value; 0 for a scalar
         self.serial = graph.size = graph.size + 1  # a node is younger than its inputs
         if self.serial > MAX_NODES:
             raise ValueError(TOO_LARGE)
@@ -94,6 +116,10 @@ def is_zero(value: Scalar) -> bool:
 
 def mask_of(value: Scalar) -> int:
     return value.mask if type(value) is Node else 0
+
+
+def width_of(value: Scalar) -> int:
+    return value.width if type(value) is Node else 0
 
 
 def joint_mask(values: Iterable[Scalar]) -> int:

@@ -43,6 +43,6 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
         )
     },
 }
-LOGICAL = frozenset(("lt", "le", "eq", "and", "or", "not"))
+LOGICAL = frozenset(("lt", "le", "eq", "and", "or", "not", "all", "flags"))
 STEPS = frozenset(("lt", "le", "eq", "floor", "sign", "search_left", "search_right"))
 FLAT = LOGICAL | STEPS | {"lookup", "rem"}  # constant between their jumps

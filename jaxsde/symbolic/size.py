@@ -1,6 +1,7 @@
 """An early estimate of how large a model's bounds will be."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from jaxsde.symbolic.graph import ancestors, mask_of
 NODES_PER_PRODUCT = 48
 
 
-def curved_products(equation: Any, left: np.ndarray, right: np.ndarray) -> int:
-    """The products in a `dot_general` of curved values. Affine ones have constant slopes."""
-    (summed, _), (batch, _) = equation.params["dimension_numbers"]
-    shared = math.prod(left.shape[axis] for axis in (*summed, *batch))
+def curved_products(left: np.ndarray, right: np.ndarray, axes: Sequence[int]) -> int:
+    """The products in a contraction of curved values. Affine ones have constant slopes.
+
+    The right operand shares these axes of the left.
+    """
+    shared = math.prod(left.shape[axis] for axis in axes)
     count = np.count_nonzero(left != 0) * np.count_nonzero(right != 0) // max(shared, 1)
     if count < 1000:
         return 0

@@ -23,10 +23,13 @@ def real_parts(values: Sequence[Any]) -> list[Any]:
 
 
 class Tracer(Interpreter):
-    """Turns traces that share a pytree of parameters into one graph. Use it with x64 turned on."""
+    """Turns traces that share a pytree of parameters into one graph. Use it with x64 turned on.
 
-    def __init__(self, parameters: Any) -> None:
-        super().__init__(Graph())
+    With `wide`, the layers of networks become wide nodes, which the graph's reader must expect.
+    """
+
+    def __init__(self, parameters: Any, wide: bool = False) -> None:
+        super().__init__(Graph(), wide=wide)
         self.parameters: list[Node] = []
         self.captured: list[Any] = []  # closed over by traces that were not declared to `of`
         self._types = jax.tree.map(type_of, parameters)
@@ -34,9 +37,9 @@ class Tracer(Interpreter):
         self._declared: list[tuple[Trace, list[np.ndarray]]] = []
 
     @classmethod
-    def of(cls, *traces: Trace) -> "Tracer":
+    def of(cls, *traces: Trace, wide: bool = False) -> "Tracer":
         """A tracer for these traces, which also serves later calls that make equal ones."""
-        tracer = cls(traces[0].leaf_types)
+        tracer = cls(traces[0].leaf_types, wide)
         for trace in traces:
             captured = [tracer._parameters_like(aval) for aval in trace.captured_types]
             tracer._declared.append((trace, captured))

@@ -102,7 +102,8 @@ def make_plan(sources: Sources, form: NormalForm, x0: Any, options: Options) -> 
         stated = plan.model.stated
         if not stated.facts.answers or stated.facts_of(form, x0).agree_with(stated.facts.answers):
             return plan
-    model = Model(Stated(sources, form, x0), options.flatten)
+    # A gradient follows each number through scalar nodes.
+    model = Model(Stated(sources, form, x0, wide=not options.course), options.flatten)
     if options.course:
         course = options.course(model, options.shortcuts)
     else:

@@ -142,14 +142,14 @@ def test_a_searched_table_runs_in_silence():
 
 
 @pytest.mark.parametrize("depth", [2, 3])
-def test_a_large_network_is_refused_before_it_is_written_out(monkeypatch, depth):
+def test_a_large_network_of_scalars_is_refused_before_it_is_written_out(monkeypatch, depth):
     random = np.random.default_rng(0)
     sizes = [2, *[256] * depth, 2]
     layers = [random.normal(size=pair) for pair in zip(sizes[1:], sizes, strict=False)]
 
     def drift(t, x, args):
         for layer in layers[:-1]:
-            x = jnp.tanh(layer @ x)
+            x = jnp.cbrt(layer @ x)
         return layers[-1] @ x
 
     monkeypatch.setattr(nodes, "MAX_NODES", 10_000)

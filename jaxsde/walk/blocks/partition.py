@@ -30,7 +30,7 @@ class WholeModel:
     """The coefficients as the user wrote them, in space linear in their size."""
 
     def __init__(self, drift: Trace, noise: Trace) -> None:
-        self.tracer = Tracer.of(drift, noise)
+        self.tracer = Tracer.of(drift, noise, wide=True)
         graph, size = self.tracer.graph, drift.shapes.shape[0]
         self.time, self.space = graph.variable(), graph.variable().mask
         # The coordinates share a bit: one each would make every mask as long as the state.

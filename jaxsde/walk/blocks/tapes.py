@@ -73,7 +73,7 @@ class Recorder:
         sizes: dict[Node, int] = {}
         for node in (node for node in nodes if not node.mask & whole.space):
             size = 1 + sum(sizes.get(x, 1) for x in node.inputs if is_node(x))
-            if tables.is_table(node):
+            if tables.is_table(node) or (node.width and not node.mask):
                 size = _LONGEST_OF_TIME + 1
             elif not node.mask and (size > _LONGEST_OF_PARAMETERS or node.operation in _OPAQUE):
                 self._slots.add(node)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsde.symbolic.arrays import each
 from jaxsde.symbolic.evaluation import bind, in_numpy
-from jaxsde.symbolic.graph import Node, Scalar, Substitution, ancestors, is_node
+from jaxsde.symbolic.graph import Node, Scalar, Substitution, ancestors, is_node, width_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,12 +52,15 @@ class Facts:
 
     def guess(self, values: Iterable[Scalar]) -> np.ndarray:
         """Present values, to guide a choice such as a pivot. They prove nothing for later calls."""
-        return np.array(in_numpy(values, self._known), float)
+        scalars = (np.nan if width_of(value) else value for value in values)
+        return np.array(in_numpy(scalars, self._known), float)
 
     def holds(self, condition: Scalar) -> bool | None:
         """Whether a condition on parameters alone is true, or None if that cannot be known."""
         if not is_node(condition):
             return bool(condition)
+        if condition.width:  # it is about a layer of a network, whose entries need not agree
+            return None
         if condition not in self.answers:
             sources = [node for node in ancestors([condition]) if not node.inputs]
             is_known = all(not np.isnan(self._known.get(node, np.nan)) for node in sources)

@@ -27,8 +27,10 @@ class Settings(NamedTuple):
 class Stated:
     """Every traced function, on one graph. The equation is Itô's."""
 
-    def __init__(self, sources: Sources, form: NormalForm, x0: Any = None) -> None:
-        self.tracer, self.names = Tracer.of(*sources.symbolic), list(sources.names)
+    def __init__(
+        self, sources: Sources, form: NormalForm, x0: Any = None, wide: bool = True
+    ) -> None:
+        self.tracer, self.names = Tracer.of(*sources.symbolic, wide=wide), list(sources.names)
         self.graph, self.calculus = self.tracer.graph, Calculus()
         self.x0 = as_array([self.graph.parameter() for _ in range(form.dimension)])
         self.settings = Settings(*(self.graph.parameter() for _ in Settings._fields))

@@ -21,6 +21,7 @@ from jaxsde.symbolic.graph import (
     mask_of,
 )
 from jaxsde.symbolic.pieces import Piecewise
+from jaxsde.symbolic.wide import Linear
 from jaxsde.walk.structure.model import Model
 
 Index = tuple[int, ...]  # the inputs to differentiate in, sorted
@@ -117,6 +118,9 @@ class Expansion(Pass):
                 pairs = zip(inputs[1].head, last.head, strict=True)
                 head = tuple(where(first.head[0], *pair) for pair in pairs)
                 jet = Jet(head, self.chosen(node, head, *inputs))
+            case _ if isinstance(operation, Linear):
+                head = tuple(apply(operation, *node.inputs[:-1], x) for x in last.head)
+                jet = Jet(head, apply(operation, *map(self.size, node.inputs[:-1]), last.tail))
             case _ if operation in FLAT or operation == "shift":
                 jet = self.leaf(value)._replace(tail=self.switch(node, inputs))
             case _:
