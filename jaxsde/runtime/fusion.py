@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxsde.runtime.elementary import ELEMENTARY
 from jaxsde.symbolic.evaluation import in_jax
 from jaxsde.symbolic.graph import LOGICAL, Node, Scalar, is_node
 
 # XLA would copy these too, but each is a library call or a long chain.
-_DEAR = {"sin", "cos", "tan", "rem", "search_left", "search_right", "lookup"}
+_DEAR = {"log", "sin", "cos", "tan", "rem", "search_left", "search_right", "lookup"}
 _CHEAP = LOGICAL | {"add", "sub", "mul", "neg", "square", "abs", "max", "min", "select", "floor"}
-KERNEL_COST = 40  # in cheap operations
+KERNEL_COST = 20  # in cheap operations
 
 
 def as_one_function(loop: Callable[[], Any]) -> Any:
@@ -65,7 +66,7 @@ def fused(
     """The values of `outputs`, by these operations on `known` lane vectors."""
     pins = () if one is None else choose_pins(nodes, outputs)
     for node in nodes:
-        (value,) = in_jax([node], {x: known[x] for x in node.inputs if is_node(x)})
+        (value,) = in_jax([node], {x: known[x] for x in node.inputs if is_node(x)}, **ELEMENTARY)
         known[node] = pin(value, one) if node in pins else value
     return in_jax(outputs, known)
 

@@ -30,7 +30,7 @@ def lane_count(job: Job, count: int, platform: str) -> int:
         return 2**14
     if count <= 2 * FEW_LANES:
         return FEW_LANES
-    return 256 if job.step.size < 4000 else 64
+    return 256 if job.step.size < 1000 else 128  # LLVM unrolls narrower loops, and takes long
 
 
 def _capacity(lanes: int, numbers_per_item: int) -> int:

@@ -4,7 +4,6 @@ This is JAX's default generator, written out so that it compiles to straight-lin
 Every word is a uint32, which an outer `jit` without x64 leaves alone.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsde.runtime.elementary import log_of_normal, small_wave
 from jaxsde.runtime.fusion import pin
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -44,29 +44,15 @@ def uniforms(key: tuple[Any, Any], counter: jax.Array, count: int) -> jax.Array:
 
 
 def exponentials(uniform: jax.Array) -> jax.Array:
-    """-log(u), in operations that vectorise, as the library's logarithm does not."""
-    exponent = (lax.bitcast_convert_type(uniform * math.sqrt(2), jnp.int64) >> 52) - 1023
-    mantissa = uniform * lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
-    ratio = (mantissa - 1.0) / (mantissa + 1.0)  # at most 0.172, so the series reaches rounding
-    series = _polynomial(ratio * ratio, [2 / (2 * term + 1) for term in range(11)])
-    return exponent.astype(jnp.int32).astype(jnp.float64) * -math.log(2) - ratio * series
+    return -log_of_normal(uniform)
 
 
 def directions(uniform: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The cosine and sine of 2 pi (u - 1/2), from series on a quarter of that angle."""
-    angle = (uniform - 0.5) * (math.pi / 2)
-    cosine, sine = (
-        _polynomial(-angle * angle, [1 / math.factorial(2 * term + first) for term in range(9)])
-        for first in (0, 1)
-    )
-    sine = sine * angle
+    """The cosine and sine of 2 pi (u - 1/2), from those of a quarter of that angle."""
+    cosine, sine = small_wave((uniform - 0.5) * (math.pi / 2))
     for _ in range(2):
         cosine, sine = (cosine - sine) * (cosine + sine), 2.0 * cosine * sine
     return cosine, sine
-
-
-def _polynomial(x: Any, rising: list[float]) -> Any:
-    return functools.reduce(lambda value, coefficient: value * x + coefficient, rising[::-1])
 
 
 class Needs(NamedTuple):

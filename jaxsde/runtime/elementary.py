@@ -1,0 +1,101 @@
+"""The commonest elementary functions, in operations that vectorise.
+
+XLA calls the C library for each lane, which takes most of a small model's time. These are within
+a few units in the last place, on all of float64. No formula here adds two constants in a row, as
+XLA would join them.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_LOG_2 = Fraction("0.693147180559945309417232121458176568075500134360255")
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291048747")
+_LARGEST_ANGLE = 2.0**20
+
+
+def _in_parts(value: Fraction, count: int) -> list[float]:
+    """Terms that sum to `value`. All but the last have 32 bits, so small multiples are exact."""
+    if count == 1:
+        return [float(value)]
+    head = Fraction(math.floor(value * 2 ** (shift := 32 - math.frexp(value)[1])), 2**shift)
+    return [float(head), *_in_parts(value - head, count - 1)]
+
+
+def _reduced(x: jax.Array, period: Fraction, parts: int) -> tuple[jax.Array, jax.Array]:
+    """The nearest whole number of periods, and what is left (Cody and Waite)."""
+    whole = jnp.floor(x * float(1 / period) + 0.5)
+    for part in _in_parts(period, parts):
+        x = x - whole * part
+    return whole, x
+
+
+def polynomial(x: Any, rising: list[float]) -> Any:
+    return functools.reduce(lambda value, coefficient: value * x + coefficient, rising[::-1])
+
+
+def _power_of_two(exponent: jax.Array) -> jax.Array:
+    bits = lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64)
+    return lax.bitcast_convert_type(bits << 52, jnp.float64)
+
+
+def exp(x: jax.Array) -> jax.Array:
+    """Padé's approximant of degree 6. It ends in a division, so XLA never computes it twice."""
+    whole, rest = _reduced(jnp.where(abs(x) > 800, jnp.copysign(800.0, x), x), _LOG_2, 2)
+    terms = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
+    even, odd = polynomial(rest * rest, terms[::2]), polynomial(rest * rest, terms[1::2]) * rest
+    half = jnp.floor(whole * 0.5)  # neither factor overflows
+    return (even + odd) * _power_of_two(half) / ((even - odd) * _power_of_two(half - whole))
+
+
+def log_of_normal(x: jax.Array) -> jax.Array:
+    """The logarithm of a positive, finite and normal number."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)  # at most 0.172, so the series reaches rounding
+    series = polynomial(ratio * ratio, [2 / (2 * term + 1) for term in range(11)])
+    return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series
+
+
+def log(x: jax.Array) -> jax.Array:
+    """As everywhere in compiled code, a subnormal number counts as zero."""
+    is_small = abs(x) < np.finfo(np.float64).tiny
+    edge = jnp.where(is_small, -np.inf, jnp.where(x < 0, np.nan, x))
+    return jnp.where(~is_small & (x > 0) & (x < np.inf), log_of_normal(x), edge)
+
+
+def small_wave(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The cosine and sine of an angle of at most pi / 4."""
+    cosine, ratio = (
+        polynomial(-angle * angle, [1 / math.factorial(2 * term + first) for term in range(9)])
+        for first in (0, 1)
+    )
+    return cosine, ratio * angle
+
+
+def _wave(library: Callable[[Any], Any], lead: int, x: jax.Array) -> jax.Array:
+    """The sine of x plus `lead` right angles. The library serves the lanes with huge angles."""
+    whole, rest = _reduced(x, _HALF_PI, 4)
+    quadrant = whole.astype(jnp.int32) + lead
+    value = jnp.where(quadrant & 1 == 1, *small_wave(rest))
+    value = jnp.where(quadrant & 2 == 2, -value, value)
+    is_huge = abs(x) > _LARGEST_ANGLE
+    return lax.cond(is_huge.any(), lambda: jnp.where(is_huge, library(x), value), lambda: value)
+
+
+# Each is traced once, and takes float64 arrays.
+ELEMENTARY: dict[str, Callable[..., Any]] = {
+    "exp": jax.jit(exp),
+    "log": jax.jit(log),
+    "sin": jax.jit(functools.partial(_wave, lax.sin, 0)),
+    "cos": jax.jit(functools.partial(_wave, lax.cos, 1)),
+    "logistic": jax.jit(lambda x: 1.0 / (1.0 + exp(-x))),
+}

@@ -1,0 +1,42 @@
+"""The vectorised functions agree with the C library's, on all of float64."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+
+from jaxsde.runtime.elementary import ELEMENTARY
+
+TINY = np.finfo(float).tiny
+
+
+def arguments():
+    rng = np.random.default_rng(0)
+    turns = np.append(np.arange(1, 2000), rng.integers(2**20, size=20_000)) * (np.pi / 2)
+    sizes = np.concatenate([
+        np.exp(rng.uniform(-708, 709.7, 20_000)),
+        *(rng.uniform(0, most, 20_000) for most in (2, 800, 2**21)),
+        1 + rng.normal(size=2000) * 2.0 ** -rng.integers(2, 53, 2000),
+        turns,  # where a wave's reduction cancels most
+        [0, 1, TINY, 709.78, 709.79, 708.39, 2.0**20, np.finfo(float).max, np.inf, np.nan],
+    ])  # fmt: skip
+    return np.append(sizes, -sizes)
+
+
+@pytest.mark.parametrize("name", ELEMENTARY)
+def test_each_is_within_four_roundings(x64, name):
+    x = arguments()
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name, scipy.special.expit)(x)
+    np.testing.assert_allclose(ELEMENTARY[name](x), expected, rtol=4 * 2.0**-52, atol=TINY)
+
+
+def test_simple_values_are_exact(x64):
+    for name, x, value in [("exp", 0, 1), ("log", 1, 0), ("sin", 0, 0), ("cos", 0, 1)]:
+        assert ELEMENTARY[name](np.float64(x)) == value
+
+
+def test_a_huge_angle_leaves_the_other_lanes_alone(x64):
+    x = np.linspace(-50, 50, 64)
+    sine = jax.jit(ELEMENTARY["sin"])
+    np.testing.assert_array_equal(sine(np.append(x, 1e30))[:-1], sine(np.append(x, 1.0))[:-1])
