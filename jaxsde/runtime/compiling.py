@@ -22,7 +22,7 @@ _WANTED: dict[str, Any] = {
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def compiler_options() -> dict[str, Any]:
     """Those of the wanted options that this jaxlib knows."""
 
     def is_known(name: str) -> bool:
@@ -56,7 +56,7 @@ def compiled(job: Job, key: Any, lower: Callable[[], Any]) -> Any:
         with job.compiled.setdefault(("lock", key), threading.Lock()):
             if key not in job.compiled:
                 lowered = lower()
-                (job.compiled[key],) = in_threads([lambda: lowered.compile(_options())])
+                (job.compiled[key],) = in_threads([lambda: lowered.compile(compiler_options())])
     return job.compiled[key]
 
 

@@ -20,6 +20,7 @@ from jaxsde.symbolic.graph import LOGICAL, Node, Scalar, is_node
 # XLA would copy these too, but each is a library call or a long chain.
 _DEAR = {"log", "sin", "cos", "tan", "rem", "search_left", "search_right", "lookup"}
 _CHEAP = LOGICAL | {"add", "sub", "mul", "neg", "square", "abs", "max", "min", "select", "floor"}
+_LARGEST_PACKED = 4096
 KERNEL_COST = 20  # in cheap operations
 
 
@@ -28,30 +29,45 @@ def as_one_function(loop: Callable[[], Any]) -> Any:
 
     Dispatching each kernel to the thread pool costs more than running it. Other devices ignore
     the hint. jaxlib 0.10 aborts if such a function is left with an unused argument, so all
-    that `loop` reads goes in as two packs of float64, hidden from constant folding.
+    that `loop` reads goes in as two packs of float64, hidden from constant folding. Only a
+    table, which would be dear to copy, goes in by itself.
     """
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    # Under vmap a pack is batched as a whole, so constants travel apart from traced values.
-    traced = [isinstance(value, jax.core.Tracer) for value in closed.consts]
-    pairs = list(zip(traced, closed.consts, strict=True))
+    places = [_place(value) for value in closed.consts]
+    if "traced" not in places:
+        places = [place or "traced" for place in places]
+    pairs = list(zip(places, closed.consts, strict=True))
     packs = {
         kind: lax.optimization_barrier(
             jnp.concatenate([jnp.ravel(x).astype(jnp.float64) for k, x in pairs if k == kind])
         )
-        for kind in set(traced)
+        for kind in sorted(filter(None, set(places)))
     }
 
-    def unpacked(packs: dict[bool, jax.Array]) -> Any:
-        values, used = [], dict.fromkeys(packs, 0)
+    def unpacked(packs: dict[str, jax.Array], tables: list[jax.Array]) -> Any:
+        for table in tables:  # a use that changes nothing, and that XLA cannot remove
+            packs = packs | {"traced": jnp.where(table[0] < -jnp.inf, 0.0, packs["traced"])}
+        values, used, left = [], dict.fromkeys(packs, 0), iter(tables)
         for kind, like in pairs:
-            part = packs[kind][used[kind] : used[kind] + like.size]
-            values.append(part.reshape(like.shape).astype(like.dtype))
-            used[kind] += like.size
+            if kind:
+                part = packs[kind][used[kind] : used[kind] + like.size]
+                values.append(part.reshape(like.shape).astype(like.dtype))
+                used[kind] += like.size
+            else:
+                values.append(next(left))
         return jax.core.eval_jaxpr(closed.jaxpr, values)
 
-    results = jax.jit(unpacked)(packs)
+    results = jax.jit(unpacked)(packs, [x for kind, x in pairs if not kind])
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _place(value: Any) -> str | None:
+    """Under vmap a pack is batched as a whole, so constants travel apart from traced values."""
+    if not isinstance(value, jax.core.Tracer):
+        return "constant"
+    is_table = value.ndim == 1 and value.dtype == jnp.float64 and value.size > _LARGEST_PACKED
+    return None if is_table else "traced"
 
 
 def pin(value: jax.Array, one: jax.Array) -> jax.Array:

@@ -104,7 +104,9 @@ def _to_the_end(task: Task) -> jax.Array:
         records = in_chunks(members, count // task.items, max(_ABREAST // task.items, 1))
         return records.swapaxes(0, 1).reshape(count, *task.record_shape)
     job, inputs, first = task.bound(jnp)
-    width = min(count, host.lane_count(job, count, jax.default_backend()))
+    width = host.lane_count(job, count, jax.default_backend())
+    if count < lanes.FEW_LANES or not job.step.is_interpreted:  # odd widths compile slowly there
+        width = min(count, width)
     pool = open_pool(job, inputs, words(first), count, width, count)
     return lanes.advance(job, inputs, pool).records.reshape(count, *task.record_shape)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxsde.runtime.compiling import _options
+from jaxsde.runtime.compiling import compiler_options
 
 
 def kernel(*static: int) -> Callable[[Callable[..., Any]], Any]:
@@ -15,7 +15,7 @@ def kernel(*static: int) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         @functools.cache  # not at import, which must not start a backend
         def jitted() -> Any:
-            return jax.jit(function, static_argnums=static, compiler_options=_options())
+            return jax.jit(function, static_argnums=static, compiler_options=compiler_options())
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

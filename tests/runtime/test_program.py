@@ -6,7 +6,9 @@ import pytest
 
 import jaxsde
 from jaxsde.runtime import fusion, program
-from jaxsde.symbolic.graph import Graph, ancestors, apply
+from jaxsde.runtime.machine import Machine
+from jaxsde.symbolic.evaluation import bind, in_numpy
+from jaxsde.symbolic.graph import NUMPY_OPERATIONS, Graph, ancestors, apply
 from tests.api.common import KEY, REVERTING, unit
 
 
@@ -46,6 +48,33 @@ def test_compiled_and_interpreted_programs_match_numpy(x64, monkeypatch, most_co
 
     expected = made.in_numpy(made.constants(numbers), rows)
     np.testing.assert_allclose(jax.jit(run)(numbers, rows, 1.0), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_merged_instructions_compute_what_the_operations_do(seed):
+    """The same random formulas for each of several coordinates, run by hand in NumPy."""
+    rng, graph = np.random.default_rng(seed), Graph()
+    inputs = graph.variables(8)
+    columns = [list(inputs), [x * 0.5 + 0.1 for x in inputs]]
+    for _ in range(40):
+        name = str(rng.choice(["add", "sub", "mul", "max", "abs", "square", "tanh"]))
+        picked = [columns[-min(rng.geometric(0.4), len(columns))] for _ in range(2)]
+        rolled = [*picked[1][1:], picked[1][0]] if rng.random() < 0.3 else picked[1]
+        arity = 1 if name in ("abs", "square", "tanh") else 2
+        columns.append([apply(name, *pair[:arity]) for pair in zip(picked[0], rolled, strict=True)])
+    outputs = [*columns[-1], *columns[20], *map(sum, columns[::3])]
+    rows = rng.uniform(-1, 1, (8, 3))
+    machine = Machine([], inputs, outputs)
+    assert len(machine.code) < len(ancestors(outputs, set(inputs)))
+
+    table = [*machine.literals, *rows, *[np.nan] * (machine.size - machine.given)]
+    for kind, target, *sources in machine.code:
+        values = [table[row] for row in sources[: machine.kinds[kind].sources]]
+        for name, reads in machine.kinds[kind].steps:
+            values.append(NUMPY_OPERATIONS[name](*(values[x] for x in reads)))
+        table[target] = values[-1]
+    for row, expected in zip(machine.results, in_numpy(outputs, bind(inputs, rows)), strict=True):
+        np.testing.assert_array_equal(table[row], expected)
 
 
 def test_a_long_chain_with_many_users_is_pinned_once():
