@@ -1,6 +1,7 @@
 """Run a plan's draws on the lanes, from the host or inside a JAX transformation."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,9 @@ from jaxsde.walk.failure.diagnosis import explain
 from jaxsde.walk.failure.gradients import not_differentiable
 from jaxsde.walk.goals import Goal
 from jaxsde.walk.plan import Plan
-from jaxsde.walk.state import ENDLESS, Leg
 from jaxsde.walk.structure.sources import Sources
 from jaxsde.walk.structure.stated import Settings
+from jaxsde.walk.timetable import Timetable, timetable
 
 
 class Ending(NamedTuple):
@@ -44,19 +45,15 @@ class Run:
         request, tracer = self.request, self.plan.model.tracer
         self.traced = request.traced or self.sources.has_captured or is_traced(self.accuracy)
         self.numpy = numpy = jnp if self.traced else np
-        times = numpy.concatenate([numpy.reshape(request.t0, 1), request.ts])
-        self.is_endless = times[-1] == np.inf
-        times = numpy.where(times == np.inf, times[0] + ENDLESS, times)
-        self.in_order = numpy.all(times[1:] >= times[:-1]) & numpy.isfinite(times[-1] - times[0])
-        times = numpy.where(self.in_order, times, 0.0)
-        legs = self._legs(times)
-        settings = Settings(legs.clock[0], times[-1] - times[0], self.max_steps, self.accuracy)
+        rounding = request.time_precision if self.plan.course.switches_in_time else 0.0
+        self.times = times = timetable(request.t0, request.ts, rounding, self.traced)
+        settings = Settings(times.clock, times.horizon, self.max_steps, self.accuracy)
         guard = self.plan.model.stated.guard
         guard.check(request.model, self.sources.symbolic, settings.start_time, request.x0)
         parts = [*tracer.parts(request.model, self.sources.symbolic), request.x0, *settings]
         # The parts stay apart, so that under vmap those that every draw shares are stored once.
         parts = [numpy.asarray(x, np.float64).ravel() for x in parts]
-        stages, key = numpy.stack(legs, axis=1), numpy.asarray(jax.random.key_data(request.key))
+        stages, key = times.stages, numpy.asarray(jax.random.key_data(request.key))
         extra: Any = ()
         if self.sources.landings:
             extra = jax.tree.leaves(request.model), [x.captured for x in self.sources.landings]
@@ -69,41 +66,17 @@ class Run:
     def numbers(self) -> Any:
         return self.numpy.concatenate(self.task.numbers)
 
-    def _legs(self, times: Any) -> Leg:
-        """Coefficients are read a few roundings inside each leg, so they may break at its ends."""
-        numpy, start, end = self.numpy, times[:-1], times[1:]
-        length = end - start
-        rounding = self.request.time_precision if self.plan.course.switches_in_time else 0.0
-        head, tail = (
-            numpy.minimum(2.0**-46 * (abs(t) + length.clip(0, 1)) + rounding * abs(t), length / 4)
-            for t in (start, end)
-        )
-        pace = 1 - (head + tail) / numpy.where(length > 0, length, 1.0)
-        return Leg(start - times[0], length, start + head, pace, head + tail, end)
-
     def outcome(self) -> Outcome:
         return self.summarise(running.in_trace(self.task)) if self.traced else self._from_host()
 
     def summarise(self, records: Any) -> Outcome:
         """The outcome of draws whose records have shape (draws, legs, width)."""
-        numpy, (records, log) = self.numpy, self.plan.job.split(records)
-        last = records[:, 0]
-        if records.shape[1] > 1:
-            written = numpy.sum(~numpy.isnan(records[:, :, 0]), axis=1)
-            last = records[numpy.arange(len(records)), written - 1]
-        values, last = self.plan.split(records).state, self.plan.split(last)
-        overflowed = (last.status == 0) & ~numpy.isfinite(last.state).all(axis=1)
-        status = numpy.where(overflowed, int(Status.NOT_FINITE), numpy.fmax(last.status, 0.0))
-        never_left = self.is_endless & (status == 0) & (last.halt == lanes.STAGE_OVER)
-        status = numpy.where(never_left, int(Status.MAX_STEPS), status)
-        status = numpy.where(self.in_order, status, int(Status.BAD_TIMES)).astype(np.int32)
-        work = numpy.fmax(last.attempts, 0.0).astype(np.int32)
-        ending = Ending(last.halt == lanes.ITEM_OVER, last.time, last.state, last.tally)
-        details = None if type(self.plan.course.goal) is Goal else ending
-        events: Any = last.counts, log[:, 0::2], numpy.fmax(log[:, 1::2], -1.0)
-        events = events if self.sources.landings else None
-        stopped = self.request.t0 + last.time, last.state
-        return Outcome(values, status, work, *stopped, details, events=events)
+        plan, has_events = self.plan, bool(self.sources.landings)
+        if not self.traced:
+            return _summary(np, plan, has_events, self.times, records)
+        if "summary" not in plan.job.compiled:
+            plan.job.compiled["summary"] = jax.jit(partial(_summary, jnp, plan, has_events))
+        return plan.job.compiled["summary"](self.times._replace(stages=None), records)
 
     def _from_host(self) -> Outcome:
         request, job = self.request, self.plan.job
@@ -132,3 +105,24 @@ class Run:
             return outcome
         note = explain(self.plan, self.numbers, self.request, outcome)
         return dataclasses.replace(outcome, note=note, ended=ended)
+
+
+def _summary(numpy: Any, plan: Plan, has_events: bool, times: Timetable, records: Any) -> Outcome:
+    records, log = plan.job.split(records)
+    last = records[:, 0]
+    if records.shape[1] > 1:
+        written = numpy.sum(~numpy.isnan(records[:, :, 0]), axis=1)
+        last = records[numpy.arange(len(records)), written - 1]
+    values, last = plan.split(records).state, plan.split(last)
+    overflowed = (last.status == 0) & ~numpy.isfinite(last.state).all(axis=1)
+    status = numpy.where(overflowed, int(Status.NOT_FINITE), numpy.fmax(last.status, 0.0))
+    never_left = times.is_endless & (status == 0) & (last.halt == lanes.STAGE_OVER)
+    status = numpy.where(never_left, int(Status.MAX_STEPS), status)
+    status = numpy.where(times.in_order, status, int(Status.BAD_TIMES)).astype(np.int32)
+    work = numpy.fmax(last.attempts, 0.0).astype(np.int32)
+    ending = Ending(last.halt == lanes.ITEM_OVER, last.time, last.state, last.tally)
+    details = None if type(plan.course.goal) is Goal else ending
+    events: Any = last.counts, log[:, 0::2], numpy.fmax(log[:, 1::2], -1.0)
+    events = events if has_events else None
+    stopped = times.t0 + last.time, last.state
+    return Outcome(values, status, work, *stopped, details, events=events)
