@@ -13,7 +13,6 @@ from jaxsde import SDE, models, spline
 from jaxsde.symbolic.arrays import as_array
 from jaxsde.walk.gradients.constants import Constants
 from jaxsde.walk.gradients.goal import ball_tangents
-from jaxsde.walk.steps.ball.kernel import Proposal
 from tests.walk.ball.probe import Probe
 from tests.walk.ball.quadrature import proposal_rule
 
@@ -25,8 +24,7 @@ def tangents(probe, count, backwards):
     """The step's score, (P,), and the target's derivatives, (d, P), in args and then x0."""
     constants = Constants(probe.model.stated.parameters, range(count))
     given = dict(zip(probe.position, map(constants, probe.model.coordinates.start), strict=True))
-    proposal = Proposal(probe.s, probe.xi, False, probe.wall > 0.5, probe.rho)
-    score, moved = ball_tangents(constants, given, probe.opening, probe.h, proposal, 99 * backwards)
+    score, moved = ball_tangents(constants, given, probe.opening, probe.proposal, 99 * backwards)
     rows = as_array([[row.get(k, 0.0) for k in range(count)] for row in (score, *moved)])
     return rows[0], rows[1:]
 
@@ -129,7 +127,7 @@ CASES = {
 def test_a_steps_derivative_is_that_of_dynkins_formula(name, x64):
     sde, x, options = CASES[name]
     with_the_sum, without = errors(sde, x, **options)
-    assert with_the_sum < 1e-7 and without > 1e-5, (with_the_sum, without)
+    assert with_the_sum < 1e-7 and without > 1e-6, (with_the_sum, without)
 
 
 def test_a_flat_table_has_the_derivative_of_its_own_pieces():

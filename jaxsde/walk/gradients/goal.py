@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde.intervals.box import Box
-from jaxsde.symbolic.arrays import as_array, log, matmul, maximum, where, zeros
+from jaxsde.symbolic.arrays import as_array, log, maximum, zeros
 from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.course import Course
 from jaxsde.walk.goals import Goal
@@ -46,10 +46,8 @@ class Tangents(Goal):
         given, count = self._given(before, step.here.position), len(self.numbers)
         if step.kind == "ball":
             opening, trial, tau, variates = step.parts
-            proposal = opening.propose(trial.bound.scale, tau, variates)
-            score, moved = ball_tangents(
-                self.constants, given, opening, trial.bound.scale, proposal, count
-            )
+            proposal = opening.propose(trial.bound.tempo, tau, variates)
+            score, moved = ball_tangents(self.constants, given, opening, proposal, count)
         else:
             score, moved = {}, Chain(self.constants, given, [step.s])(list(step.target), count)
         status = maximum(before[0], self.hazards.after(step))
@@ -84,15 +82,10 @@ def ball_tangents(
     constants: Constants,
     given: dict[Any, Tangent],
     balls: Balls,
-    h: Scalar,
     proposal: Proposal,
     count: int,
 ) -> tuple[Tangent, list[Tangent]]:
-    """The tangents of a step's log density and of its target, with its scale and proposal held."""
-    chain = Chain(constants, given, [h, proposal.s, proposal.rho, *proposal.xi])
-    density = balls.weight(h, proposal)
-    if balls.ball.deeper:  # the proposal's own density on the wall is |N' xi|^2
-        pull = matmul(proposal.xi, balls.chart.frame.inlet)
-        if any(chain([squared := matmul(pull, pull)])):
-            density = density * where(proposal.is_wall, squared, 1.0)
+    """The tangents of a step's log density and of its target, with its tempo and proposal held."""
+    chain = Chain(constants, given, [*proposal.tempo, proposal.s, proposal.rho, *proposal.xi])
+    density = balls.density(proposal)
     return chain([log(density)], count)[0], chain(list(balls.target(proposal)), count)

@@ -37,7 +37,8 @@ def find_steps(model: Model, shortcuts: bool, goal: type[Goal]) -> Steps:
         model = model.absorbing()
     try:
         # Where a leap would always be taken, a ball's box is the tighter.
-        return Steps(model, None if leap and leap.is_always_taken else leap, BallStep(model), None)
+        ball = BallStep(model, is_confined=goal.confines)
+        return Steps(model, None if leap and leap.is_always_taken else leap, ball, None)
     except ValueError as refusal:
         if not leap or (in_boxes and not _has_box(leap, model, goal)):
             raise

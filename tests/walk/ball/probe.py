@@ -13,7 +13,7 @@ from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.walk.steps import Here
 from jaxsde.walk.steps.ball import BallStep
 from jaxsde.walk.steps.ball.bounds import account, bound_weight
-from jaxsde.walk.steps.ball.kernel import Proposal
+from jaxsde.walk.steps.ball.kernel import Proposal, Tempo
 from jaxsde.walk.steps.ball.region import Region
 from jaxsde.walk.structure.equation import Facts
 from jaxsde.walk.structure.model import Model
@@ -38,13 +38,29 @@ class States(NamedTuple):
 class Points(NamedTuple):
     """Points of the ball of scale h. Every field has leading axes (cases, points)."""
 
-    h: Any
+    tempo: Tempo
     s: Any
     xi: Any
     is_wall: Any
 
+    @property
+    def h(self):
+        return self.tempo.scale
+
     def rho(self, ball):
-        return np.exp((np.sum(self.xi**2, -1) + ball.q * np.log(self.s / self.h)) / 2)
+        return np.exp((np.sum(self.xi**2, -1) - squared_radius(ball, self.s / self.h)) / 2)
+
+
+def squared_radius(ball, x):
+    """R^2, at s = x h."""
+    if not ball.beta:
+        return -ball.q * np.log(x)
+    return ball.q * np.log(np.expm1(2 * ball.beta) / np.expm1(2 * ball.beta * x))
+
+
+def narrowing(ball, x):
+    """n^2."""
+    return -2 * ball.beta * x / np.expm1(-2 * ball.beta * x) if ball.beta else 1 + 0 * x
 
 
 class Probe:
@@ -58,14 +74,17 @@ class Probe:
             stated.facts = Facts(stated.parameters, np.full(len(stated.parameters), np.nan))
             self.model = model = Model(stated, flatten)
         self.time, self.scale, self.tau, self.pace = model.graph.variables(4)
-        self.h, self.s, self.wall, self.rho = model.graph.variables(4)
+        self.s, self.wall, self.rho, *tempo = model.graph.variables(6)
+        self.tempo = Tempo(*tempo)
         self.position, self.xi = (model.graph.variables(dimension) for _ in range(2))
         self.step = BallStep(model, **options)
         self.opening = self.step.open(Here(self.time, self.pace, self.position))
         self.ball, self.chart = self.step.ball, self.opening.chart
-        proposal = Proposal(self.s, self.xi, False, self.wall > 0.5, self.rho)
+        self.proposal = proposal = Proposal(
+            self.tempo, self.s, self.xi, False, self.wall > 0.5, self.rho
+        )
         self.target = self.opening.target(proposal)
-        self.weight = self.opening.weight(self.h, proposal)
+        self.weight = self.opening.weight(proposal)
         self.later = self.time + self.pace * self.s
         self.state = self.there(model.coordinates.state)
 
@@ -108,8 +127,8 @@ class Probe:
         if points is not None:
             known = {node: value[:, None] for node, value in known.items()}
             with np.errstate(over="ignore"):  # for points beyond the ball
-                scalars = [points.h, points.s, 1.0 * points.is_wall, points.rho(self.ball)]
-            known |= bind([self.h, self.s, self.wall, self.rho], scalars)
+                scalars = [*points.tempo, points.s, 1.0 * points.is_wall, points.rho(self.ball)]
+            known |= bind([*self.tempo, self.s, self.wall, self.rho], scalars)
             known |= bind(self.xi, np.moveaxis(points.xi, -1, 0))
             batch = points.s.shape
         arrays = [as_array(output) for output in outputs]
@@ -128,9 +147,11 @@ class Probe:
             states = states._replace(trial=np.minimum(states.trial * change, 100.0))
         return states
 
-    def extremes(self, states, h, **grid):
-        """The least and the greatest weight of each case, on the ball of scale h."""
-        (w,) = self.evaluate([self.weight], states, ball_grid(self.ball, h, states.tau, **grid))
+    def extremes(self, states, bound=None, **grid):
+        """The least and the greatest weight of each case, on the ball that the bound chose."""
+        h, *rates = self.evaluate((bound or self.bound).tempo, states)
+        points = ball_grid(self.ball, h, states.tau, *rates, **grid)
+        (w,) = self.evaluate([self.weight], states, points)
         return w.min(axis=1), w.max(axis=1)
 
 
@@ -147,7 +168,7 @@ def directions(dimension, count, rng):
     return np.vstack([vectors, -vectors])
 
 
-def ball_grid(ball, h, tau, *, times=14, radii=6, turns=4):
+def ball_grid(ball, h, tau, killing=5.0, tilt=1.0, *, times=14, radii=6, turns=4):
     """Points from the centre line to the wall. The wall comes twice: also as an interior limit."""
     depth = np.concatenate([[1e-6], np.linspace(0, 2, times)[1:] ** 2, [7.0, 12.0]])
     depth = depth / (2 * ball.alpha)
@@ -156,7 +177,7 @@ def ball_grid(ball, h, tau, *, times=14, radii=6, turns=4):
     depth, ring, way = (
         axis.ravel() for axis in np.meshgrid(depth, np.arange(len(share)), np.arange(len(ways)))
     )
-    h = h[:, None]
+    h, *_ = tempo = Tempo(*(part[:, None] for part in np.broadcast_arrays(h, killing, tilt)))
     s = np.minimum(h, tau[:, None]) * np.exp(-depth)
-    length = share[ring] * np.sqrt(ball.q * np.log(h / s))
-    return Points(h, s, length[..., None] * ways[way], np.broadcast_to(ring == radii, s.shape))
+    length = share[ring] * np.sqrt(squared_radius(ball, s / h))
+    return Points(tempo, s, length[..., None] * ways[way], np.broadcast_to(ring == radii, s.shape))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from jaxsde.symbolic.arrays import as_array
+from tests.walk.ball.probe import narrowing, squared_radius
 
 
 def _norm(middle, radius=0.0):
@@ -149,8 +150,12 @@ class Proof:
         self.drift()
 
     def extent(self, j):
-        s = min(self.case.trial * math.exp(-1 / (2 * j + 1)), self.case.tau)
-        return s ** (j + 0.5) * math.sqrt(self.step.ball.q * math.log(self.case.trial / s))
+        ball, trial, x = self.step.ball, self.case.trial, np.linspace(0, 1, 5000)[1:]
+        whole = np.max(x ** (2 * j + 1) * squared_radius(ball, x) / narrowing(ball, x))
+        lead = math.log(math.expm1(2 * ball.beta) / (2 * ball.beta)) if ball.beta else 0.0
+        x = min(math.exp(lead - 1 / (2 * j + 1)), self.case.tau / trial)
+        cut = x ** (2 * j + 1) * ball.q * (lead - math.log(x))
+        return trial ** (j + 0.5) * math.sqrt(min(whole, cut))
 
     def either(self, name, size):
         self.terms[name] = (-size, size)
@@ -207,6 +212,8 @@ class Proof:
         second = (2 * size * centred + size**2) * swell
         self.terms["volume"] = (trace / 2, trace / 2)
         self.terms["second order"] = (-second, second + size**2 / 2)
+        self.terms["narrowed strain"] = (-most / 2, -least / 2)
+        self.terms["narrowed volume"] = (trace / 2, trace / 2)
         self.terms["second volume"] = (-np.sum(lower**2) / 2, swell * np.sum(np.diag(lower) ** 2))
         return squared - 1
 
@@ -218,17 +225,23 @@ class Proof:
         f1 = _norm(*self.jacobian[:, self.noisy][..., self.noisy])
         f2 = _norm(abs(self.out0) @ (abs(rows[0]) + rows[1]) @ self.wander)
         slow = self.f0 + self.lags[0] * self.duration ** (self.step.order - 1) + f2
-        self.either("a4", er[0] / (2 * radius**2))
+        self.either("a4", n2 / 2)
+        self.either("a5", (er[0] - n2 * radius**2) / (2 * radius**3))
         self.either("aW", es[0] / 2)
         a2 = (root * (er[1] - 2 * n2 * radius) + g * k * er[0] / 2) / radius
-        self.either("a2", nu * (a2 + f1 * (k * zb / radius - 1)))
+        self.either("a2", nu * (a2 + f1 * (k * zb / radius - 1)) / radius)
         self.either("a1", nu * (root * es[1] + (k - 1) * slow + g * k * es[0] / 2))
         inner = k * (self.duration * slow + f1 * zb + g * excess[0] / 2) + excess[1] / 2
         self.either("a0", n * (excess[2] / 2 - n2) + root * g * k * inner)
         return excess[0]
 
     def range_of_form(self, blocks):
-        return _eigenvalues(*_apply(blocks, self.unmixing, self.case.mixing.T))
+        metric, inlet = np.eye(self.size), self.unmixing[:, self.noisy]
+        if self.step.ball.beta:
+            order = np.concatenate(self.layers)
+            form = ((metric + inlet @ inlet.T) / 2)[np.ix_(order, order)]
+            metric[np.ix_(order, order)] = np.linalg.inv(np.linalg.cholesky(form))
+        return _eigenvalues(*_apply(blocks, metric @ self.unmixing, metric @ self.case.mixing.T))
 
     def drift(self):
         case, layers, noisy, nu = self.case, self.layers, self.noisy, self.nu
@@ -292,7 +305,8 @@ class SeparableProof(Proof):
         m3, m4 = 1 + e0 + wide * e0, g * k * (1 + e0 / 2)
         self.either("a4", m1 * er[0] / radius**2)
         self.either("aW", m2 * d * es[0])
-        a2 = m1 * es[0] + m2 * wide * er[0] / radius**2 + (wide + m3 * self.chi) * er[1] / radius
+        self.either("aS", m1 * es[0])
+        a2 = m2 * wide * er[0] / radius**2 + (wide + m3 * self.chi) * er[1] / radius
         self.either("a2", a2 + self.chi * (m4 * er[0] / radius + f1 * (k * zb / radius - 1)))
         a1 = math.sqrt(d * wide) * es[1] + math.sqrt(d * steep) * (m3 * es[1] + m4 * es[0])
         self.either("a1", a1 + math.sqrt(steep) * (k - 1) * slow)

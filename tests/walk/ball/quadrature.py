@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import roots_legendre
 
-from tests.walk.ball.probe import Points
+from jaxsde.walk.steps.ball.kernel import Tempo
+from tests.walk.ball.probe import Points, narrowing, squared_radius
 
 
 class Rule(NamedTuple):
@@ -32,33 +33,44 @@ def _sphere(dimension, turns):
     return np.vstack(rings), np.outer(weights, arcs).ravel()
 
 
-def proposal_rule(ball, inlet, h, tau, *, times=70, radii=40, turns=20):
+def proposal_rule(ball, inlet, h, tau, killing=2.5, tilt=1.0, *, times=70, radii=40, turns=20):
     """Nodes and masses inside the ball, on its wall and at the end, for tau < h."""
     d, (v, dv), (share, dshare) = ball.dimension, _gauss(times), _gauss(radii)
     ways, areas = _sphere(d, turns)
-    smoothing = 4 / ball.alpha  # of the powers of s at the tip
-    s, ds = tau * v[:, None] ** smoothing, smoothing * tau * (v ** (smoothing - 1) * dv)[:, None]
+    pull, alpha = np.sum((ways @ inlet) ** 2, axis=1), ball.alpha  # |N' xi|^2 / r^2
+    smoothing = 4 / alpha  # of the powers of s at the tip
+    s = tau * v[:, None, None] ** smoothing
+    ds = smoothing * s * (dv / v)[:, None, None]
+    share, dshare = share[:, None], dshare[:, None]
 
-    def piece(s, share, density, areas=areas):
-        reach = np.sqrt(ball.q * np.log(h / s))
-        r = reach * share
-        gaussian = np.exp(-ball.kappa * (s / h) ** ball.alpha - r**2 / 2) / (2 * np.pi) ** (d / 2)
-        mass = gaussian * r ** (d - 1) * reach * density(np.exp((r**2 - reach**2) / 2))
-        s, r, mass = (x.ravel() for x in np.broadcast_arrays(s, r, mass))
-        return np.repeat(s, len(ways)), np.kron(r[:, None], ways), np.kron(mass, areas)
+    def piece(s, share, density):
+        """The axes are time, radius and direction."""
+        x = s / h
+        reach = np.sqrt(squared_radius(ball, x))
+        r, survives = (
+            reach * share,
+            -ball.kappa * x**alpha - killing * x ** (2 * alpha) / (2 * alpha),
+        )
+        gaussian = np.exp(survives - r**2 / 2) / (2 * np.pi) ** (d / 2)
+        mass = gaussian * r ** (d - 1) * reach * density(r, np.exp((r**2 - reach**2) / 2)) * areas
+        s, r, mass = np.broadcast_arrays(s, r, mass)
+        return s.ravel(), (r[..., None] * ways).reshape(-1, d), mass.ravel()
 
-    def interior(rho):
-        killing = ball.kappa * ball.alpha * (s / h) ** ball.alpha
-        return (killing * (1 - rho) + ball.p * rho) / s * ds * dshare
+    def interior(r, rho):
+        x, squared = s / h, narrowing(ball, s / h)
+        even = (ball.kappa * alpha * x**alpha + killing * x ** (2 * alpha)) * (1 - rho)
+        pulled = (squared - 1) / 2 * (pull * r**2 - ball.homogeneous_dimension * (1 - rho))
+        plain = (ball.beta * x - (squared - 1) / 2) * (r**2 - d * (1 - rho))
+        return (even + ball.p * squared * rho + tilt * (pulled + plain)) / s * ds * dshare
 
     pieces = [
         piece(s, share, interior),
-        piece(s, 1.0, lambda rho: ds / (2 * s), areas * np.sum((ways @ inlet) ** 2, axis=1)),
-        piece(tau, share, lambda rho: (1 - rho) * dshare),
+        piece(s, 1.0, lambda r, rho: narrowing(ball, s / h) * pull * ds / (2 * s)),
+        piece(tau, share, lambda r, rho: (1 - rho) * dshare),
     ]
     kind = np.repeat(np.arange(3), [len(part[0]) for part in pieces])
     occupation = np.zeros(len(kind))
-    occupation[kind == 0] = piece(s, share, lambda rho: (1 - rho) * ds * dshare)[2]
+    occupation[kind == 0] = piece(s, share, lambda r, rho: (1 - rho) * ds * dshare)[2]
     s, xi, mass = map(np.concatenate, zip(*pieces, strict=True))
-    points = Points(np.full((1, 1), h), s[None], xi[None], kind[None] == 1)
-    return Rule(points, kind == 2, mass, occupation)
+    tempo = Tempo(*np.reshape([h, killing, tilt], (3, 1, 1)))
+    return Rule(Points(tempo, s[None], xi[None], kind[None] == 1), kind == 2, mass, occupation)

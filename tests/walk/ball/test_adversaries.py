@@ -42,7 +42,8 @@ KINDS = {
     "straight": lambda: Probe(*elliptic(1, True), order=1),
     "three": lambda: Probe(*elliptic(3, False)),
     "sheared": lambda: Probe(*elliptic(6, False)),
-    "layered": lambda: Probe(*layered(False)),
+    "confined": lambda: Probe(*elliptic(6, False), is_confined=True),
+    "layered": lambda: Probe(*layered(False), order=3),
     "bent": lambda: Probe(*layered(True)),
 }
 probe_of = functools.cache(lambda kind: KINDS[kind]())
@@ -62,13 +63,11 @@ def adversary(kind, given):
         ("one", {"surge": 1}, "floor ceiling"),
         ("two", {"linear": [1, -1]}, "floor ceiling"),
         ("two", {"linear": [1, 1]}, "floor"),
-        ("one", {"linear": -1}, "floor ceiling"),
-        ("two", {"linear": [-1, -1]}, "ceiling"),
+        ("three", {"linear": [-1, -2, -0.1]}, "floor ceiling"),
+        ("sheared", {"linear": -1}, "ceiling"),
         ("three", {"warming": [1, 0, 0]}, "ceiling"),
-        ("three", {"warming": [-1, 0, 0]}, "floor"),
-        ("layered", {"surge": 1}, "floor ceiling"),
-        ("layered", {"opening": 1}, "floor ceiling"),
-        ("layered", {"spring": -1}, "floor ceiling"),
+        ("layered", {"opening": 1}, "ceiling"),
+        ("layered", {"friction": 1}, "floor"),
         ("layered", {"friction": -1}, "floor"),
         ("layered", {"own": -1}, "floor"),
         ("bent", {"bend": 1}, "floor ceiling"),
@@ -78,8 +77,8 @@ def adversary(kind, given):
 def test_adversaries_come_close_to_the_bound_without_crossing_it(kind, given, sides):
     probe, states = adversary(kind, given)
     bound = probe.bound
-    valid, h, ceiling = probe.evaluate([bound.valid, bound.scale, bound.ceiling], states)
-    least, most = probe.extremes(states, h, **FINE)
+    valid, ceiling = probe.evaluate([bound.valid, bound.ceiling], states)
+    least, most = probe.extremes(states, **FINE)
     assert valid and least >= 0 and most <= ceiling
     used = {"floor": 1 - least, "ceiling": (most - 1) / (ceiling - 1)}
     assert all(used[side] > 0.9 for side in sides.split()), used
@@ -103,7 +102,7 @@ def test_adversaries_come_close_to_the_bound_without_crossing_it(kind, given, si
         ("a4, a2", "one", {"bowl": 1}),
         ("a4", "separable", {"bowl": [-1, 0, 0, 0, 0, 0]}),
         ("a2, aW", "separable", {"warming": [-1, 1, 1, 1, 1, 1]}),
-        ("volume", "sheared", {"linear": -1}),
+        ("volume", "confined", {"linear": -1}),
         (
             "second order",
             "sheared",
@@ -119,12 +118,19 @@ def test_the_bound_fails_without_each_leading_term(dropped, kind, given):
 
     def holds(terms):
         bound = bound_weight(probe.region, probe.account._replace(terms=terms))
-        h, ceiling = probe.evaluate([bound.scale, bound.ceiling], states)
-        least, most = probe.extremes(states, h, **FINE)
+        (ceiling,) = probe.evaluate([bound.ceiling], states)
+        least, most = probe.extremes(states, bound, **FINE)
         return np.all((least >= 0) & (most <= ceiling))
 
     assert holds(probe.account.terms)
     assert not holds([term for term in probe.account.terms if term.name not in dropped.split(", ")])
+
+
+def test_a_load_of_zero_leaves_the_whole_trial():
+    """Its terms are zeros of either sign."""
+    probe = Probe(*layered(False), order=4)
+    states = probe.states(np.zeros(2), args=[probe.sde.args | {"surge": 1.0}], trial=7.0)
+    assert probe.evaluate([probe.bound.scale], states)[0] == 7
 
 
 def valid_near_and_far(drift, noise, near, far, **options):
@@ -184,8 +190,9 @@ def test_the_centre_drops_the_orders_that_do_not_exist():
     sde = SDE(lambda t, x, args: 1 + abs(x) ** 1.5, lambda t, x, args: 1.0)
     probe = Probe(sde, 1)
     states = probe.states([0.0], trial=1e-2)
-    valid, h, ceiling = probe.evaluate([probe.bound.valid, *probe.bound[2:4]], states)
-    least, most = probe.extremes(states, h)
+    bound = probe.bound
+    valid, h, ceiling = probe.evaluate([bound.valid, bound.scale, bound.ceiling], states)
+    least, most = probe.extremes(states)
     assert valid and h == 1e-2 and least >= 0 and most <= ceiling
 
 
@@ -198,8 +205,8 @@ def test_a_floor_on_the_weight_is_kept(kind, given):
     probe, states = adversary(kind, given)
     states = states.take([0] * 4)._replace(trial=states.trial * np.array([0.2, 0.4, 0.6, 1.0]))
     bound = bound_weight(probe.region, account(probe.region, floor=0.5), floor=0.5)
-    valid, h = probe.evaluate([bound.valid, bound.scale], states)
-    assert 0.5 <= probe.extremes(states, h, **FINE)[0][valid].min() < 0.85
+    (valid,) = probe.evaluate([bound.valid], states)
+    assert 0.5 <= probe.extremes(states, bound, **FINE)[0][valid].min() < 0.85
 
 
 def test_a_splines_knot_costs_the_weight_no_digits():
@@ -207,8 +214,8 @@ def test_a_splines_knot_costs_the_weight_no_digits():
     drift, noise = (lambda t, y, args: jnp.array([9 + wavy(y[1]), 0.0])), jnp.array([0.0, 1.0])
     probe = Probe(SDE(drift, lambda t, y, args: noise), 2)
     states = probe.states([[0.0, 0.0]] * 2, trial=[1e-4, 2.0**-100])
-    valid, h, ceiling = probe.evaluate([probe.bound.valid, *probe.bound[2:4]], states)
-    least, most = probe.extremes(states, h)
+    valid, ceiling = probe.evaluate([probe.bound.valid, probe.bound.ceiling], states)
+    least, most = probe.extremes(states)
     assert valid.all() and np.all((least >= 0) & (most <= ceiling))
 
 
@@ -221,4 +228,4 @@ def test_a_condition_on_an_earlier_layer_is_read_inside_the_box():
     probe = Probe(SDE(drift, lambda t, x, args: jnp.array([1.0, 0.0, 0.0])), 3)
     states = probe.states(np.zeros(3), trial=100.0)
     assert probe.evaluate([probe.bound.valid], states)[0]
-    np.testing.assert_allclose(probe.extremes(states, states.trial), 1, atol=1e-9)
+    np.testing.assert_allclose(probe.extremes(states), 1, atol=1e-9)

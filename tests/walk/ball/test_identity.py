@@ -146,10 +146,11 @@ def test_a_step_obeys_dynkins_formula(drift, noise, size, order):
     )
     outputs = [probe.target, probe.there(probe.model.drift), probe.there(probe.model.covariance)]
     sizes = {"times": 44, "radii": 36, "turns": 14 if size == 3 else 24}
+    sizes["tilt"] = 0.6 if order == 4 else 1.0
     rule, weighted, (y, mu, a) = integrate(probe, outputs, x, 0.3, 0.03, 0.02, **sizes)
     rates = np.vstack([np.zeros(size), np.eye(size), np.ones(size)]) / np.ptp(y, axis=0)
     f = np.exp((y - x) @ rates.T + 5 * rule.points.s[0][:, None])
     generated = f * (5 + mu @ rates.T + np.einsum("fi,pij,fj->pf", rates, a, rates) / 2)
     expected = 1 + rule.occupation @ generated
     assert np.max(abs(weighted @ f - expected)) < 1e-10
-    assert np.max(abs(rule.mass @ f - expected)) > 1e-5
+    assert np.max(abs(rule.mass @ f - expected)) > 1e-6

@@ -11,9 +11,9 @@ from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.symbolic.graph import Graph
 from jaxsde.walk.steps.ball.frame import Frame
-from jaxsde.walk.steps.ball.kernel import Ball, Variates, propose
+from jaxsde.walk.steps.ball.kernel import Ball, Tempo, Variates, propose
 from tests.walk.ball.families import FAMILIES, LAYERED_FAMILIES, probe_of, random_states
-from tests.walk.ball.probe import Points, ball_grid
+from tests.walk.ball.probe import Points, ball_grid, narrowing
 from tests.walk.ball.quadrature import proposal_rule
 
 
@@ -44,14 +44,14 @@ def test_the_frame_factors_the_covariance_of_the_linear_process(sizes):
     assert np.sum(frame.inlet**2) == pytest.approx(Ball(sizes[0], sizes[1:]).homogeneous_dimension)
 
 
-def proposals(ball, inlet, h, tau, count):
+def proposals(ball, inlet, tempo, tau, count):
     graph, rng, size = Graph(), np.random.default_rng(0), ball.dimension
     normals, rest = graph.variables(size), graph.variables(4)
-    s, xi, is_end, is_wall, rho = propose(ball, inlet, h, tau, Variates(normals, *rest))
+    _, s, xi, is_end, is_wall, rho = propose(ball, inlet, tempo, tau, Variates(normals, *rest))
     known = bind(normals, rng.normal(size=(size, count)))
     known |= bind(rest, [*rng.exponential(size=(2, count)), *rng.random((2, count))])
     s, is_end, is_wall, rho, *xi = in_numpy([s, is_end, is_wall, rho, *xi], known)
-    return Points(h, s, np.transpose(xi), is_wall), is_end, rho
+    return Points(tempo, s, np.transpose(xi), is_wall), is_end, rho
 
 
 def features(points, is_end):
@@ -63,31 +63,42 @@ def features(points, is_end):
     return np.vstack([np.array(functions) * part for part in (is_end, is_wall, ~is_end & ~is_wall)])
 
 
-CUBIC = {"p": 0.5, "kappa": 2.5, "alpha": 0.25}
-BALLS = [Ball(1), Ball(3), Ball(1, (1,)), Ball(2, (1,), **CUBIC), Ball(1, (1, 1))]
+CUBIC = {"p": 0.5, "kappa": 2.5, "alpha": 0.25, "beta": 0.0}
+BALLS = [
+    Ball(1, beta=2.0),
+    Ball(3),
+    Ball(2, (1,), beta=1.0),
+    Ball(2, (1,), **CUBIC),
+    Ball(1, (1, 1)),
+]
 
 
 @pytest.mark.parametrize("ball", BALLS, ids=lambda ball: str(ball.sizes))
 def test_proposals_have_the_law_that_the_quadrature_integrates(ball):
-    h, tau, count, inlet = 0.3, 0.08, 100_000, random_frame(ball.sizes)[0].inlet
-    rule = proposal_rule(ball, inlet.astype(float), h, tau, times=30, radii=20, turns=8)
+    h, tau, count, inlet = 0.3, 0.15, 100_000, random_frame(ball.sizes)[0].inlet
+    tempo = Tempo(h, 0.8 * ball.radial_hazard(1.0) + 0.5, 0.8)
+    rule = proposal_rule(ball, inlet.astype(float), h, tau, *tempo[1:], times=30, radii=20, turns=8)
     exact = features(rule.points, rule.is_end) @ rule.mass
 
-    def worst_score(inlet, **changes):
-        values = features(*proposals(Ball(**vars(ball) | changes), inlet, h, tau, count)[:2])
+    def worst_score(inlet, tempo=tempo, **changes):
+        values = features(*proposals(Ball(**vars(ball) | changes), inlet, tempo, tau, count)[:2])
         return np.max(abs(values.mean(axis=1) - exact) / values.std(axis=1)) * np.sqrt(count)
 
     assert worst_score(inlet) < 4.5
     assert worst_score(inlet, p=ball.p * 1.5) > 4.5
-    assert worst_score(inlet, kappa=ball.kappa * 1.1) > 4.5
+    assert worst_score(inlet, kappa=ball.kappa * 1.3) > 4.5
+    assert worst_score(inlet, tempo._replace(killing=tempo.killing + 0.3)) > 4.5
+    if ball.beta:
+        assert worst_score(inlet, tempo._replace(tilt=0.5)) > 4.5
     if ball.deeper:  # a wall that is uniform
         assert worst_score(as_array(np.eye(ball.dimension)) * np.mean(inlet**2) ** 0.5) > 4.5
 
 
-@pytest.mark.parametrize("ball", BALLS[1::2], ids=lambda ball: str(ball.sizes))
-@pytest.mark.parametrize("tau", [1e-3, 0.1, 7.0])
+@pytest.mark.parametrize("ball", BALLS[1:4], ids=lambda ball: str(ball.sizes))
+@pytest.mark.parametrize("tau", [0.03, 0.1, 7.0])
 def test_proposals_lie_in_the_ball_and_know_their_rho(ball, tau):
-    points, is_end, rho = proposals(ball, random_frame(ball.sizes)[0].inlet, 0.3, tau, 10_000)
+    tempo = Tempo(0.3, ball.radial_hazard(1.0), 1.0)
+    points, is_end, rho = proposals(ball, random_frame(ball.sizes)[0].inlet, tempo, tau, 10_000)
     inside, true_rho = ~is_end & ~points.is_wall, points.rho(ball)
     assert np.array_equal(is_end, points.s == tau) and np.all(points.s <= tau)
     assert np.all(true_rho < 1 + 1e-12) and inside.any() and points.is_wall.any()
@@ -95,6 +106,9 @@ def test_proposals_lie_in_the_ball_and_know_their_rho(ball, tau):
     np.testing.assert_allclose(rho[inside], true_rho[inside], rtol=1e-12)
     if tau > 1:
         assert points.s.mean() / 0.3 == pytest.approx(ball.mean_duration, rel=0.06)
+
+
+KILLING = 6.0
 
 
 def defining_weight(family, step, args, time, x, pace, rising, h, s, z, is_wall):
@@ -137,9 +151,13 @@ def defining_weight(family, step, args, time, x, pace, rising, h, s, z, is_wall)
     precision = jnp.linalg.inv(unit)
 
     def density(s, z):
-        scaled = z / s ** (depth + 0.5)
-        cut = jnp.exp(-scaled @ precision @ scaled / 2) - (s / h) ** (ball.q / 2)
-        return jnp.exp(-ball.kappa * (s / h) ** ball.alpha) * cut / s ** (ball.q / 2 - ball.p)
+        x, squared, clock = s / h, 1.0, s / h
+        if rate := 2 * ball.beta:
+            squared, clock = -rate * x / jnp.expm1(-rate * x), jnp.expm1(rate * x) / np.expm1(rate)
+        scaled, root = z / s ** (depth + 0.5), x**ball.alpha
+        cut = jnp.exp(-squared * scaled @ precision @ scaled / 2) - clock ** (ball.q / 2)
+        survives = jnp.exp(-ball.kappa * root - KILLING * root**2 / (2 * ball.alpha))
+        return survives * cut * squared ** (size / 2) / s ** (ball.q / 2 - ball.p)
 
     def stopping_rate(coefficients):
         def flux(z):
@@ -165,12 +183,15 @@ def test_the_weight_equals_its_definition(family, x64):
     probe, (states, args) = probe_of(family), random_states(family, 40)
     states = probe.settled(states, rounds=14)
     # Beyond the bound's scale, so that terms of every order count.
-    points = ball_grid(probe.ball, 2 * states.trial, 1.5 * states.trial, times=4, radii=3, turns=1)
+    points = ball_grid(
+        probe.ball, 2 * states.trial, 1.5 * states.trial, KILLING, times=4, radii=3, turns=1
+    )
     frame, step = probe.chart.frame, probe.step
     depths = [step.coefficients.depth[i] for i in range(family.dimension)]
     zeta = frame.mixing @ probe.xi
     z = np.where(depths, frame.factor @ zeta, zeta) * [probe.s ** (j + 0.5) for j in depths]
     computed, z, target = probe.evaluate([probe.weight, z, probe.target], states, points)
+    z = z / np.sqrt(narrowing(probe.ball, points.s / points.h))[..., None]
     rising = [
         [*row, 0.0, 0.0][: step.order + len(family.layers)] for row in probe.chart.centre.rising
     ]

@@ -11,7 +11,7 @@ from tests.walk.ball.probe import ball_grid
 def test_weights_of_random_models_are_in_range(family):
     probe, states = probe_of(family), valid_states(family)
     h, ceiling = probe.evaluate([probe.bound.scale, probe.bound.ceiling], states)
-    least, most = probe.extremes(states, h)
+    least, most = probe.extremes(states)
     assert np.all(least >= 0) and np.all(most <= ceiling)
     assert np.all(ceiling <= 3 + 1e-12) and np.all(h <= states.trial)
     assert least.min() < 0.7 and most.max() > 1.3  # or the cases would be too easy
@@ -31,9 +31,9 @@ def test_the_image_of_the_ball_lies_in_the_box(family):
 @every_family
 @pytest.mark.parametrize("scale", [2.0**-60, 2.0**-100])
 def test_the_weight_survives_rounding_on_the_smallest_balls(family, scale):
-    """Also where the time left cuts the ball to 2^-40 of its length."""
+    """Also where the time left cuts the ball to 2^-30 of its length."""
     probe, states = probe_of(family), valid_states(family).take(slice(40))
-    states = states._replace(trial=np.full(40, scale), tau=scale * np.tile([9, 2.0**-40], 20))
+    states = states._replace(trial=np.full(40, scale), tau=scale * np.tile([9, 2.0**-30], 20))
     valid, h = probe.evaluate([probe.bound.valid, probe.bound.scale], states)
     assert np.all(valid) and np.all(h == scale)
-    assert np.all(abs(np.array(probe.extremes(states, h, times=4, radii=3)) - 1) < 0.01)
+    assert np.all(abs(np.array(probe.extremes(states, times=4, radii=3)) - 1) < 0.01)

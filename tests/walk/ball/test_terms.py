@@ -12,7 +12,7 @@ from tests.walk.ball.families import (
     probe_of,
     valid_states,
 )
-from tests.walk.ball.probe import ball_grid
+from tests.walk.ball.probe import ball_grid, narrowing
 
 curved_families = for_each(FAMILIES[4:] + LAYERED_FAMILIES[3:])
 
@@ -22,6 +22,11 @@ def proofs(family, count):
     kind = proof.SeparableProof if family in SEPARABLE_FAMILIES else proof.Proof
     with np.errstate(invalid="ignore"):  # a lag that has no bound
         return probe, states, [kind(probe.step, case) for case in proof.cases(probe, states)]
+
+
+def deviations(probe, points):
+    """z / xi, in layer 0."""
+    return np.sqrt(points.s / narrowing(probe.ball, points.s / points.h))[..., None]
 
 
 @every_family
@@ -47,7 +52,7 @@ def test_the_chart_is_injective_on_a_valid_ball(family):
     probe, states, noisy = probe_of(family), valid_states(family), family.layers[0]
     points = ball_grid(probe.ball, states.trial, states.tau, times=3, radii=2)
     (gamma,) = probe.evaluate([probe.chart.gamma], states)
-    z = points.xi[..., noisy] * np.sqrt(points.s)[..., None]
+    z = points.xi[..., noisy] * deviations(probe, points)
     jacobian = np.eye(len(noisy)) + np.einsum("cijk,cpk->cpij", gamma, z)
     assert np.linalg.svd(jacobian, compute_uv=False).min() > 0.1
 
@@ -57,7 +62,7 @@ def test_the_majorants_bound_the_excess_and_two_derivatives(family):
     """This sees the terms of higher order, which slack in the rest of the bound would hide."""
     probe, states, proved = proofs(family, 40)
     points = ball_grid(probe.ball, states.trial, states.tau, times=3, radii=2, turns=1)
-    chart, noisy, roots = probe.chart, family.layers[0], np.sqrt(points.s)[..., None]
+    chart, noisy, roots = probe.chart, family.layers[0], deviations(probe, points)
     outputs = [chart.gamma, chart.frame.factors[0], probe.region.radius, chart.frame.unmixing]
     gamma, factor, radius, unmixing = probe.evaluate(outputs, states)
     step, identity = 1e-2 * radius[:, None, None], np.eye(len(noisy))

@@ -15,9 +15,10 @@ from jaxsde.walk.structure.model import Model
 
 MAX_CURVED_DIMENSION = 20  # with state-dependent noise the bounds hold tensors of rank four
 
+_CHEAP = ("variable", "add", "sub", "neg", "mul", "square", "exp")  # to expand in a series
 # Wherever one of these has a finite slope, it has every derivative.
 _ANALYTIC = frozenset((
-    *("variable", "add", "sub", "neg", "mul", "square", "div", "exp", "expm1", "log", "log1p"),
+    *(*_CHEAP, "div", "expm1", "log", "log1p"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh"),
     *("atanh", "logistic", "softplus", "erf", "erfc", "erf_inv"),
 ))  # fmt: skip
@@ -84,6 +85,13 @@ class Coefficients:
     def has_cubic_term(self) -> bool:
         """Whether layer 1's drift is not linear in the chart of layer 0."""
         return bool(self.quiet) and (self.is_curved or self.reads_noisy(self.block(1)))
+
+    @property
+    def best_order(self) -> int:
+        """Of the centre. A higher one serves small noise, and costs more for each operation."""
+        nodes = [x for x in ancestors(self.model.drift) if x.mask & self.calculator.moving]
+        is_cheap = len(nodes) <= 40 and all(node.operation in _CHEAP for node in nodes)
+        return 4 if is_cheap and 1 < self.model.dimension < 4 and not self.is_curved else 3
 
     @property
     def highest_order(self) -> float:

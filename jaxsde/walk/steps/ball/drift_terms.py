@@ -55,8 +55,10 @@ def lag_terms(region: Region, lag: Lag) -> list[Term]:
         bound = matmul(abs(chart.frame.inverses[j]), chart.centre.lag(j, region.duration))
         last = last + norm(bound) * chart.frame.steepness[j]
     return [
-        Term.within("drift's rate", Shape(1, 0.5), lag.first * chart.frame.steepness[0]),
-        Term.within("lag", Shape(1, chart.centre.order - 0.5), last),
+        Term.within(
+            "drift's rate", Shape(1, 0.5, narrowed=1), lag.first * chart.frame.steepness[0]
+        ),
+        Term.within("lag", Shape(1, chart.centre.order - 0.5, narrowed=1), last),
     ]
 
 
@@ -79,15 +81,22 @@ def jacobian_terms(region: Region, form: Blur, divergence: Blur) -> list[Term]:
         for place, block in zip(places, blocks, strict=True):
             matrix.middle[place], matrix.radius[place] = block
         lowest, highest = _range_of_form(region, matrix)
-        terms.append(Term(f"jacobian {m}", Shape(2, m), -lowest, highest))
+        terms.append(
+            Term(
+                f"jacobian {m}", Shape(2, m, "pull" if region.is_pulled else "1"), -lowest, highest
+            )
+        )
     return terms
 
 
 def _range_of_form(region: Region, matrix: Blur) -> tuple[Scalar, Scalar]:
-    """Of eta' matrix zeta / r^2."""
+    """Of eta' matrix zeta, over r^2 or, in a pulled region, (r^2 + |eta_0|^2) / 2."""
     frame, separation = region.chart.frame, region.coefficients.separation
     if not (separation and separation.is_correlated):
-        return matrix.whitened(frame.unmixing, frame.mixing, 1).eigenvalue_range
+        left, right = frame.unmixing, frame.mixing
+        if region.is_pulled:
+            left, right = matmul(frame.metric, left), matmul(right, frame.metric.T)
+        return matrix.whitened(left, right, 1).eigenvalue_range
     diagonal = np.diag(matrix.middle)  # mixing would fill the matrix
     centre = (smallest(diagonal) + largest(diagonal)) / 2
     rest = matrix.minus(Blur.exactly(identity(len(diagonal)) * centre)).operator_norm

@@ -44,7 +44,8 @@ def deviation(j: int) -> float:
 class Frame:
     """Layer j of the Gaussian is s^(j + 1/2) F_j zeta_j, where zeta = Lambda xi.
 
-    The matrices are d by d, in the model's own order of coordinates.
+    The matrices are d by d, in the model's own order of coordinates. The `metric` is the inverse
+    of a factor of (I + N N') / 2.
     """
 
     def __init__(
@@ -56,7 +57,11 @@ class Frame:
         for block in blocks:
             self._add_layer(matmul(block, self.factors[-1]))
         size = sum(map(len, layers))
-        self.factor, self.inverse, self.mixing, self.unmixing = zeros((4, size, size))
+        self.factor, self.inverse, self.mixing, self.unmixing, self.metric = zeros((5, size, size))
+        modes = np.array([legendre_inverse(k, 0) for k in range(len(layers))])
+        metric = np.linalg.inv(
+            np.linalg.cholesky((np.eye(len(modes)) + np.outer(modes, modes)) / 2)
+        )
         for j, rows in enumerate(layers):
             self.factor[np.ix_(rows, rows)] = self.factors[j]
             self.inverse[np.ix_(rows, rows)] = self.inverses[j]
@@ -64,6 +69,7 @@ class Frame:
             for k in range(j, -1, -1):
                 self.mixing[np.ix_(rows, layers[k])] = passage * legendre(j, k)
                 self.unmixing[np.ix_(rows, layers[k])] = passage * legendre_inverse(j, k)
+                self.metric[np.ix_(rows, layers[k])] = passage * float(metric[j, k])
                 passage = matmul(passage, self.links[k])
         self.inlet = self.unmixing[:, layers[0]]  # N
         self.correlation = identity(len(covariance))  # of zeta in layer 0

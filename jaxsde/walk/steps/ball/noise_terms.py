@@ -11,7 +11,7 @@ from jaxsde.walk.steps.ball.blur import Blur, mirror
 from jaxsde.walk.steps.ball.chart import Chart
 from jaxsde.walk.steps.ball.drift_terms import Lag
 from jaxsde.walk.steps.ball.region import Region
-from jaxsde.walk.steps.ball.shapes import FADING, QUADRATIC, QUARTIC, Shape, Term
+from jaxsde.walk.steps.ball.shapes import FADING, QUARTIC, Shape, Term
 
 
 class Sizes(NamedTuple):
@@ -111,10 +111,11 @@ def noise_terms(region: Region, sizes: Sizes, lag: Lag) -> tuple[list[Term], Sca
     a1 = root * by_time.slope + (undo - 1) * slow + turn * by_time.value / 2
     a0 = size * (excess.curvature / 2 - n2) + root * turn * (undo * residue + excess.slope / 2)
     terms = [
-        Term.within("a4", QUARTIC, by_space.value / (2 * radius**2)),
-        Term.within("aW", Shape(0, profile="W"), by_time.value / 2),
-        Term.within("a2", QUADRATIC, a2 * nu),
-        Term.within("a1", Shape(1, 0.5), a1 * nu),
+        Term.within("a4", QUARTIC, n2 / 2),
+        Term.within("a5", Shape(3, 0.5, "W", -1), (by_space.value / radius**2 - n2) / (2 * radius)),
+        Term.within("aW", Shape(0, profile="W", narrowed=2), by_time.value / 2),
+        Term.within("a2", Shape(3, 0.5, narrowed=-1), a2 * nu / radius),
+        Term.within("a1", Shape(1, 0.5, narrowed=1), a1 * nu),
         Term.within("a0", FADING, a0),
     ]
     return terms, excess.value

@@ -1,5 +1,6 @@
 """The trial ball, a box that holds its image, and enclosures over that box."""
 
+import functools
 import math
 
 import numpy as np
@@ -16,12 +17,21 @@ from jaxsde.walk.steps.ball.kernel import Ball
 SAFETY = 1 + 1e-6  # covers rounding in the chart and in the majorants
 
 
+@functools.cache
+def peak(ball: Ball, j: int) -> float:
+    """The most of s^(j + 1/2) r / n on the ball with h = 1. Each factor is monotone in s."""
+    s = np.geomspace(1e-3, 1, 100_000)
+    squares = -ball.q * np.log(ball.clock(s)) / ball.narrowing(s)
+    return math.sqrt(np.max(s[1:] ** (2 * j + 1) * squares[:-1]))
+
+
 class Region:
     """The ball of scale H, cut at the time left."""
 
     def __init__(self, ball: Ball, chart: Chart, scale: Scalar, tau: Scalar) -> None:
         self.ball, self.chart, self.scale, self.tau = ball, chart, scale, tau
         self.coefficients, here = chart.coefficients, chart.here
+        self.is_pulled = bool(ball.deeper and ball.beta)  # lambda has |eta_0|^2 beside r^2
         self.duration = minimum(scale, tau)  # S
         self.radius = self._extent(0)  # P
         model, lengths = self.coefficients.model, chart.frame.lengths
@@ -45,11 +55,13 @@ class Region:
         self.whitened_jacobian = self.jacobian.whitened(chart.frame.inverse, chart.frame.factor, 1)
 
     def _extent(self, j: int) -> Scalar:
-        """The most of s^(j + 1/2) r, which is at log(H / s) = 1 / (2j + 1) if time allows."""
-        peak = 1 / (2 * j + 1)
-        s = minimum(self.scale * math.exp(-peak), self.tau)
-        depth = maximum(log(self.scale / self.duration), peak)
-        return sqrt(self.ball.q * s * depth) * s**j * SAFETY
+        """The most of s^(j + 1/2) r / n. If the time left cuts the ball, it may be less."""
+        ball, turn = self.ball, 1 / (2 * j + 1)
+        lead = math.log(math.expm1(2 * ball.beta) / (2 * ball.beta)) if ball.beta else 0.0
+        s = minimum(self.scale * math.exp(lead - turn), self.tau)
+        cut = sqrt(ball.q * s * maximum(lead + log(self.scale / self.tau), turn)) * s**j
+        whole = peak(ball, j) * sqrt(self.scale) * self.scale**j
+        return minimum(cut, whole) * SAFETY
 
     def over(self, tensor: np.ndarray) -> Blur:
         return Blur.over(self.box, tensor)

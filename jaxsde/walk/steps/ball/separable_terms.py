@@ -46,7 +46,7 @@ def separable_terms(
     pooled, ito = 1 + most * (1 + wide), g * undo * (1 + most / 2)
     slow = lag.first + lag.last * duration ** (region.chart.centre.order - 1)
 
-    a2 = along * by_time.value + trace * wide * curved + chi * sizes.f1 * (undo * stretch - 1)
+    a2 = trace * wide * curved + chi * sizes.f1 * (undo * stretch - 1)
     a2 += ((wide + pooled * chi) * by_space.slope + ito * chi * by_space.value) / radius
     a1 = root * (pooled * by_time.slope + ito * by_time.value) + (undo - 1) * slow
     a1 = a1 * sqrt(steep) + root * sqrt(wide) * by_time.slope
@@ -57,9 +57,10 @@ def separable_terms(
     a0 = size * a0 + g * undo * (residue + size * ito * most)
     terms = [
         Term.within("a4", Shape(4), along * curved),
-        Term.within("aW", Shape(0), size * trace * by_time.value),
+        Term.within("aW", Shape(0, narrowed=2), size * trace * by_time.value),
+        Term.within("aS", Shape(2, narrowed=2), along * by_time.value),
         Term.within("a2", QUADRATIC, a2),
-        Term.within("a1", Shape(1, 0.5), a1),
+        Term.within("a1", Shape(1, 0.5, narrowed=1), a1),
         Term.within("a0", FADING, a0),
     ]
     return terms, (1 + sqrt(wide * steep) * most) ** 2 - 1

@@ -2,21 +2,23 @@
 
 import functools
 import math
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.steps.ball.kernel import Ball
 
+_CELLS = 801, 300  # in depth and in the gap
+
 
 class Shape(NamedTuple):
-    """r^radial s^power, times its profile, plus `fading` times 1 - rho."""
+    """r^radial s^power n^narrowed, times its profile."""
 
     radial: int
     power: float = 0.0
-    profile: Literal["1", "W", "rho", "1 - rho"] = "1"
-    fading: float = 0.0
+    profile: Literal["1", "W", "rho", "1 - rho", "pull", "n^2 - 1"] = "1"
+    narrowed: int = 0
 
 
 QUARTIC, QUADRATIC, FADING = Shape(2, profile="W"), Shape(2), Shape(0, profile="1 - rho")
@@ -35,7 +37,7 @@ class Term(NamedTuple):
         return cls(name, shape, size, size)
 
 
-def spread(ball: Ball, square: np.ndarray) -> np.ndarray:
+def spread(ball: Ball, square: Any) -> Any:
     """W: the most of |eta eta' - N'N| in layer 0 where r^2 is `square`. It is convex in that."""
     counts = -np.diff([*ball.sizes, 0])
     eigenvalues = np.repeat(np.arange(1, len(counts) + 1) ** 2, counts)  # of N'N
@@ -44,28 +46,59 @@ def spread(ball: Ball, square: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(most, np.sum(eigenvalues**2)) if ball.deeper else most)
 
 
+def pedestal(ball: Ball, shape: Shape) -> float:
+    """The multiple of 1 - rho that is taken from a shape, for h = 1. Any would be exact.
+
+    Plain killing covers that part, so that lambda need not be large on the centre line.
+    """
+    if shape.radial or shape.profile == "rho":
+        return 0.0
+    narrowing = ball.narrowing(1.0 if shape.power else 0.7)
+    heights = {"W": spread(ball, 0.0), "n^2 - 1": ball.narrowing(1.0) - 1}
+    return float(heights.get(shape.profile, 1.0) * narrowing ** (shape.narrowed / 2))
+
+
 @functools.cache
 def supremum(ball: Ball, shape: Shape) -> float:
-    """Of the shape over lambda, for h = 1. At scale h it is h^(1 + power) times as much.
+    """Of the shape, less its pedestal, over lambda_0, for h = 1.
 
-    It is bounded on cells in depth = log(1 / s) and gap = R^2 - r^2, where each factor is monotone.
+    At scale h it is h^(1 + power) times as much. It is bounded on cells in depth = log(1 / s) and
+    gap = R^2 - r^2, where each factor is monotone.
     """
     deepest, decay = 30 / ball.alpha, 1 + shape.power - ball.alpha
     assert decay >= ball.alpha, "the killing rate must outgrow the shape as s falls"
-    depth = (deepest * np.linspace(0, 1, 1501) ** 2)[:, None]
-    gap = np.concatenate([[0.0], np.geomspace(1e-3, deepest * ball.q, 500)])[None]
-    most = ball.q * depth[1:] - gap[:, :-1]  # of r^2
-    rho, late = np.exp(-gap / 2), np.exp(-depth[:-1])
-    rate = ball.kappa * ball.alpha * late**-decay * (1 - rho)
-    rate = rate + ball.p * late ** -(1 + shape.power) * rho  # lambda / s^power, linear in rho
-    top = np.where(most >= 0, np.maximum(most, 0) ** (shape.radial / 2), 0.0)
-    if shape.profile == "W":
-        least = np.maximum(ball.q * depth[:-1] - gap[:, 1:], 0)
-        top = top * np.maximum(spread(ball, np.maximum(most, 0)), spread(ball, least))
-    top = top * {"rho": rho[:, :-1], "1 - rho": 1 - rho[:, 1:]}.get(shape.profile, 1)
-    top = top + (most >= 0) * shape.fading * (1 - rho[:, 1:])
-    cells = np.max(top / np.minimum(rate[:, :-1], rate[:, 1:]))
+    s = np.exp(-deepest * np.linspace(0, 1, _CELLS[0]) ** 3)[:, None]
+    widest = -ball.q * np.log(ball.clock(s))
+    gap = np.concatenate([[0.0], np.geomspace(1e-3, widest.max(), _CELLS[1])])[None]
+    late, early, rho = s[:-1], s[1:], np.exp(-gap / 2)
+    most, least = widest[1:] - gap[:, :-1], np.maximum(widest[:-1] - gap[:, 1:], 0)  # of r^2
+    is_in_the_ball, most = most >= 0, np.maximum(most, 0)
+    rate = ball.kappa * ball.alpha * late ** (ball.alpha - 1) * (1 - rho)
+    rate = rate + ball.p * np.maximum(ball.narrowing(early) - 1e-15, 1) / late * rho
+    rate = np.minimum(rate[:, :-1], rate[:, 1:])  # it is linear in rho
+    slope = ball.radial_rates(np.maximum(late, 1e-3))[0] / np.maximum(late, 1e-3)  # of r^2
+    top = late**shape.power if shape.power > 0 else early**shape.power
+    top = top * ball.narrowing(late if shape.narrowed > 0 else early) ** (shape.narrowed / 2)
+    profiles = {"rho": rho[:, :-1], "1 - rho": 1 - rho[:, 1:], "n^2 - 1": ball.narrowing(late) - 1}
+    top, base = top * profiles.get(shape.profile, 1), pedestal(ball, shape) * (1 - rho[:, :-1])
+
+    def ratio(square: np.ndarray, factor: Any = 1.0, slope: Any = slope) -> np.ndarray:
+        return (top * factor * square ** (shape.radial / 2) - base) / (rate + slope * square)
+
+    if shape.profile == "W" and shape.radial:
+        cells = ratio(most, np.maximum(spread(ball, most), spread(ball, least)))
+    elif shape.profile == "W":  # a convex function over a linear one is largest at an end
+        cells = np.maximum(*(ratio(end, spread(ball, end)) for end in (least, most)))
+    elif shape.profile == "pull":  # and here the ratio is monotone in |eta_0|^2
+        pull = len(ball.sizes) ** 2
+        cells = np.maximum(
+            ratio(most, 0.5), ratio(most, (1 + pull) / 2, slope + pull * ball.beta / 2)
+        )
+    elif shape.radial == 1:
+        cells = ratio(np.clip(rate / np.maximum(slope, 1e-300), least, most))
+    else:
+        cells = ratio(most if shape.radial else least)
     # Deeper than the cells, the shape grows as a power of the depth, and the rate exponentially.
-    tail = (len(ball.sizes) ** 2 * ball.q * (deepest + 1)) ** (shape.radial / 2 + 1)
-    tail = (tail + shape.fading) * math.exp(-decay * deepest) / min(ball.kappa * ball.alpha, ball.p)
-    return max(float(cells), tail) * (1 + 1e-9)
+    tail = (len(ball.sizes) ** 2 * ball.q * (deepest + 1 + 2 * ball.beta)) ** (shape.radial / 2 + 1)
+    tail = 2 * tail * math.exp(-decay * deepest) / min(ball.kappa * ball.alpha, ball.p)
+    return float(np.max(cells, where=is_in_the_ball, initial=tail)) * (1 + 1e-9)

@@ -46,6 +46,10 @@ class Shear:
         squares = total(self.lower * self.lower) / 2, total(self.diagonal * self.diagonal) * swell
         return [
             Term("volume", Shape(0, profile="rho"), -trace / 2, trace / 2),
-            Term("second order", Shape(2, 1), second, second + size**2 / 2),
-            Term("second volume", Shape(0, 1), *squares),
+            Term("second order", Shape(2, 1, narrowed=2), second, second + size**2 / 2),
+            Term(
+                "narrowed strain", Shape(2, profile="n^2 - 1"), self.highest / 2, -self.lowest / 2
+            ),
+            Term("narrowed volume", Shape(0, profile="n^2 - 1"), -trace / 2, trace / 2),
+            Term("second volume", Shape(0, 1, narrowed=2), *squares),
         ]

@@ -5,38 +5,47 @@ from typing import Any
 import numpy as np
 
 from jaxsde.symbolic.arrays import contract, each, identity, inverse, matmul, sqrt, total, where
-from jaxsde.symbolic.graph import Scalar, apply
+from jaxsde.symbolic.graph import Scalar
 from jaxsde.walk.steps.ball.blur import mirror, whiten
 from jaxsde.walk.steps.ball.chart import Chart
-from jaxsde.walk.steps.ball.kernel import Ball, Proposal
+from jaxsde.walk.steps.ball.kernel import Ball, Proposal, rates
 
 
-def weight(ball: Ball, chart: Chart, h: Scalar, proposal: Proposal) -> Scalar:
-    s, xi, rho, frame = proposal.s, proposal.xi, proposal.rho, chart.frame
-    root, layers = sqrt(s), chart.coefficients.layers
-    zeta, eta = matmul(frame.mixing, xi), matmul(xi, frame.unmixing)
-    pull = eta[layers[0]]
-    pull_squared = total(matmul(xi, frame.inlet) ** 2)
+def narrowed(ball: Ball, proposal: Proposal) -> np.ndarray:
+    """xi / n, which is what the chart takes."""
+    return proposal.xi * (1 / sqrt(ball.narrowing(proposal.x)))
+
+
+def densities(ball: Ball, chart: Chart, proposal: Proposal) -> tuple[Scalar, Scalar]:
+    """Of the diffusion's law and of the proposal's, up to a common factor, before the end."""
+    s, rho, frame, narrowing = proposal.s, proposal.rho, chart.frame, ball.narrowing(proposal.x)
+    root, layers, xi = sqrt(s), chart.coefficients.layers, narrowed(ball, proposal)
+    steep = proposal.xi * sqrt(narrowing)
+    zeta, eta = matmul(frame.mixing, xi), matmul(steep, frame.unmixing)
+    pull_squared = total(matmul(proposal.xi, frame.inlet) ** 2)
     excess, first_order, zeroth_order = _forward_operator(chart, s, xi)
     # psi is multiplied by s, which may be tiny.
-    quadratic, psi, slope, trace = 0.0, 0.0, pull, contract("ij,ij->", excess, frame.precision)
+    quadratic, psi, slope = 0.0, 0.0, eta[layers[0]]
+    trace = contract("ij,ij->", excess, frame.precision)
     if shear := chart.shear:
-        turned, undo = matmul(xi, shear.lower), identity(len(xi)) - shear.lower * s
+        turned, undo = matmul(steep, shear.lower), identity(len(xi)) - shear.lower * s
         trace = contract("ij,ij->", matmul(undo, excess), undo)
-        slope = xi - turned * s  # U' xi
-        quadratic = matmul(turned, turned * s - 2 * xi) * s
-        psi = total(shear.diagonal) - total(shear.lower * shear.lower) * s / 2
+        slope = steep - turned * s  # U' xi n
+        quadratic = -matmul(turned, slope + steep) * s
+        psi = (total(shear.diagonal) - total(shear.lower * shear.lower) * s / 2) * narrowing
         psi = (psi - matmul(turned, shear.solve(s, xi))) * s
         zeroth_order += total(shear.diagonal * (1 / (1 - shear.diagonal * s)))
     quadratic += matmul(slope, matmul(excess, slope))
-    psi += (quadratic - trace) / 2
+    psi += (quadratic - trace * narrowing) / 2
     psi += zeroth_order * (1 - rho) * s - matmul(first_order, slope) * root
     for j in range(1, len(layers)):
         surplus = matmul(frame.inverses[j], chart.centre.surplus(j, s, chart.offset(s, xi))) * root
         psi += matmul(surplus - matmul(frame.links[j], zeta[layers[j - 1]]), eta[layers[j]])
-    rate = where(proposal.is_wall, pull_squared, ball.rate(s / h, rho))
-    change = apply("div", where(proposal.is_wall, quadratic, psi), rate)
-    return 1 + where(proposal.is_end, 0.0, change)
+    left, proposed = rates(ball, proposal, pull_squared)
+    flux = pull_squared * narrowing
+    return where(proposal.is_wall, flux + quadratic, left + psi), where(
+        proposal.is_wall, flux, proposed
+    )
 
 
 def _forward_operator(chart: Chart, s: Scalar, xi: np.ndarray) -> tuple[Any, Any, Scalar]:
