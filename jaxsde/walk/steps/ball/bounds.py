@@ -82,7 +82,7 @@ def bound_weight(region: Region, proved: Account, floor: float = 0.0) -> Bound:
     ball, trial, room = region.ball, region.scale, 1 / (1 - floor)
     below, above = (_side(region, proved.terms, side) for side in ("below", "above"))
     load = maximum(below.load(room), above.load(1 / 2))
-    radial = ball.radial_hazard(1.0)  # m
+    radial = ball.radial_hazard(1.0)
     load = maximum(load, maximum(below.fading * room, above.fading) * (1 / (2 * radial + 3)))
     if not is_zero(proved.excess):  # steer clear of invalid trials
         load = maximum(load, proved.excess * (room / 0.8) / trial)

@@ -80,7 +80,7 @@ class Ball:
         return x * self.beta - pulled, pulled
 
     def radial_hazard(self, x: Any) -> Any:
-        """s m: the mean of those two parts."""
+        """The mean of those two parts."""
         plain, pulled = self.radial_rates(x)
         return plain * self.dimension + pulled * self.homogeneous_dimension
 
@@ -121,7 +121,7 @@ class Tempo(NamedTuple):
     """What an attempt fixes before it sees a variate."""
 
     scale: Any  # h
-    killing: Any  # k, a rate in units of 1 / h
+    killing: Any  # kappa', a rate in units of 1 / h
     tilt: Any  # theta: how much of the radial rate the proposal copies
 
 
