@@ -1,5 +1,6 @@
-"""Imported before all else, so that Ctrl-C while the command loads JAX prints no traceback."""
+"""Imported before all else, so that the command starts quickly, and an early Ctrl-C is quiet."""
 
+import gc
 import os
 import signal
 import sys
@@ -21,8 +22,20 @@ _is_muted = (
 if _is_muted:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # nothing is open yet, so just die
 
+# Importing and tracing make many objects that last. Looking them over took a third of the start.
+_usual_thresholds = gc.get_threshold() if _is_the_command() else None
+if _usual_thresholds:
+    gc.set_threshold(1_000_000)
+
 
 def hear_interrupts() -> None:
     """Let Ctrl-C raise KeyboardInterrupt again, now that the command is ready to catch it."""
     if _is_muted:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def collect_as_usual() -> None:
+    """The command has started, and from now on garbage could pile up."""
+    if _usual_thresholds and gc.get_threshold() != _usual_thresholds:
+        gc.freeze()
+        gc.set_threshold(*_usual_thresholds)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from jaxsde._launch import hear_interrupts
 from jaxsde.cli import commands
+from jaxsde.cli.cache import keep_compiled_code
 from jaxsde.cli.errors import explain
 from jaxsde.cli.parser import parse
 from jaxsde.symbolic import float64
@@ -19,6 +20,8 @@ _INTERRUPTED = 128 + signal.SIGINT
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on `argv`, or on the process's own arguments, and return its exit code.
 
+    Only without `argv` is the process the command's own, whose JAX settings it may change.
+
     >>> main(["--version"])  # doctest: +ELLIPSIS
     jaxsde ...
     0
@@ -29,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     try:
         hear_interrupts()
+        if argv is None and options.command != "models":
+            keep_compiled_code()
         with float64():
             commands.run(options)
         sys.stdout.flush()

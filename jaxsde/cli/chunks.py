@@ -13,6 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxsde
+from jaxsde._launch import collect_as_usual
 from jaxsde.cli.output import Output
 from jaxsde.cli.summary import Summary, count_unfinished
 from jaxsde.cli.task import Task
@@ -91,6 +92,7 @@ class Run:
                 raise
             raise SamplingError(f"In draws {first:,} to {first + count - 1:,}: {error}") from None
         self.timings.append((count, time.perf_counter() - began))
+        collect_as_usual()
         return result
 
     def _draw_the_rest(self) -> None:

@@ -21,6 +21,12 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.fixture(autouse=True)
+def shared_cache(tmp_path_factory, monkeypatch):
+    """Commands in other processes share compiled code, and keep it out of the home folder."""
+    monkeypatch.setenv("JAXSDE_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
 @pytest.fixture
 def run(capsys):
     """Run a command line in this process, and check its exit code."""
