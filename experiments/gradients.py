@@ -22,6 +22,7 @@ class Case(NamedTuple):
     build: Callable[..., tuple[jaxsde.SDE, Any]]  # the model and its start
     point: tuple[float, ...]
     payoff: Callable[[Any, Any], Any]
+    count: int  # of draws in a timed call
     shortcuts: bool = True
 
     def estimate(self, p: Any, seed: int, count: int, t1: float = 1.0) -> jaxsde.Estimate:
@@ -51,14 +52,17 @@ def call(x: Any, args: Any) -> Any:
 
 
 MARKET = 100.0, 0.05, -0.7
-CIR = Case(cir, (KAPPA, THETA, XI, START), lambda x, args: x * x, shortcuts=False)
+CIR = Case(cir, (KAPPA, THETA, XI, START), lambda x, args: x * x, 2**16, shortcuts=False)
 CASES = {
     "CIR, both in balls": CIR,
     "Black-Scholes, both in one step": Case(
-        lambda spot, rate, vol: (models.gbm(rate=rate, vols=vol), [spot]), (100.0, 0.05, 0.2), call
+        lambda spot, rate, vol: (models.gbm(rate=rate, vols=vol), [spot]),
+        (100.0, 0.05, 0.2),
+        call,
+        2**19,
     ),
-    "Heston, both in the square-root step": Case(heston, MARKET, call),
-    "Heston, both in balls": Case(heston, (*MARKET, THETA, KAPPA, THETA, XI), call, False),
+    "Heston, both in the square-root step": Case(heston, MARKET, call, 2**17),
+    "Heston, both in balls": Case(heston, (*MARKET, THETA, KAPPA, THETA, XI), call, 2**12, False),
 }
 
 
@@ -86,9 +90,10 @@ def euler_slopes(steps: int, batch: int) -> peers.Sampler:
     return peers.per_path(lambda key: jax.grad(payoff)(jnp.array(CIR.point), key)[-1], batch)
 
 
-def steady(sampler: peers.Sampler, seconds: float) -> peers.Timing:
-    """A second run of the same size, since a new size compiles the payoff again."""
-    return peers.timed(sampler, 2, len(peers.run_for(sampler, 2048, seconds, 2**20).rows))
+def steady(sampler: peers.Sampler, count: int) -> peers.Timing:
+    """The quicker of two warm calls. A new count compiles the payoff again."""
+    sampler(0, count)
+    return min((peers.timed(sampler, seed, count) for seed in (1, 2)), key=lambda x: x.seconds)
 
 
 def report_memory(report: Report, count: int) -> None:
@@ -100,22 +105,29 @@ def report_memory(report: Report, count: int) -> None:
     report.table(["horizon", "attempts per draw", "MiB"], rows)
 
 
-def report_costs(report: Report, seconds: float) -> peers.Timing:
+def report_costs(report: Report) -> peers.Timing:
     """Returns the run of CIR's gradient."""
     cases = list(CASES.items())[: 1 if report.quick else None]
-    runs = [[steady(x, seconds) for x in (case.values, case.slopes)] for _, case in cases]
-    rates = [
-        (name, len(case.point), value.rate, slope.rate)
+    runs = [
+        [steady(x, 2048 if report.quick else case.count) for x in (case.values, case.slopes)]
+        for _, case in cases
+    ]
+    rows = [
+        [name, len(case.point), len(value.rows), value.rate, slope.rate, value.rate / slope.rate]
         for (name, case), (value, slope) in zip(cases, runs, strict=True)
     ]
-    if not report.quick:
-        name = "Heston, the value in the square-root step and the gradient in balls"
-        rates.append((name, rates[3][1], rates[2][2], rates[3][3]))
     report.text("Draws per second to T = 1 in float64, after compiling, with P moving numbers.")
     report.table(
-        ["model", "P", "value", "value and gradient", "ratio", "target, 2 + P"],
-        [[*row, row[2] / row[3], 2 + row[1]] for row in rates],
+        ["model", "P", "draws in a call", "value", "value and gradient", "ratio", "target, 2 + P"],
+        [[*row, 2 + row[1]] for row in rows],
     )
+    if not report.quick:
+        ratio, target = runs[2][0].rate / runs[3][1].rate, 2 + rows[3][1]
+        report.text(
+            "The last row flatters the gradient. One in the variance's own numbers needs balls, "
+            "but a user who wants only the value gets the square-root step. Against that value "
+            f"the gradient takes **{ratio:.3g} times** as long, where the target is {target}."
+        )
     return runs[0][1]
 
 
@@ -124,7 +136,7 @@ def main() -> None:
     report = Report("gradients", __doc__)
     seconds, truth = 0.02 if report.quick else 0.5, float(jax.grad(second_moment)(START))
     report_memory(report, 2048)
-    runs = {"jaxsde": report_costs(report, seconds)}
+    runs = {"jaxsde": report_costs(report)}
     for steps in (8,) if report.quick else (8, 64):
         euler = functools.partial(euler_slopes, steps)
         runs[f"Diffrax's Euler, {steps} steps"] = peers.run_peer(euler, seconds)

@@ -10,15 +10,11 @@ import numpy as np
 from jax.extend import core
 
 from jaxsde.symbolic import Trace, float64, origins, reused
-from jaxsde.symbolic.algebra import Simplifier
 from jaxsde.symbolic.graph import (
     FLAT,
     Node,
     Scalar,
-    Substitution,
     ancestors,
-    apply,
-    is_node,
     is_operation,
     is_zero,
     mask_of,
@@ -26,6 +22,7 @@ from jaxsde.symbolic.graph import (
 )
 from jaxsde.symbolic.traces import type_of
 from jaxsde.symbolic.tracing import Tracer
+from jaxsde.walk.gradients.ties import COMPARISONS, sides_meet
 
 _STEPPED = frozenset((
     *("floor", "ceil", "round", "sign", "rem", "atan2", "nextafter", "reduce_precision"),
@@ -33,7 +30,6 @@ _STEPPED = frozenset((
 ))  # fmt: skip
 _DIVIDING = frozenset(("div", "integer_pow", "pow", "rsqrt"))
 _BENDING = frozenset(("abs", "max", "min", "sqrt", "rsqrt", "pow"))
-_COMPARISONS = ("lt", "le", "eq")
 _PARTIAL = ("log", "log1p", "sqrt", "pow", "asin", "acos", "acosh", "atanh", "erf_inv")
 
 
@@ -94,7 +90,7 @@ def _as_graph(trace: Trace, is_moving: tuple[bool, ...]) -> list[Scalar]:
 
 
 def _jump_at(node: Node, nodes: list[Node], outputs: list[Scalar]) -> str | None:
-    if node.operation in _COMPARISONS:
+    if node.operation in COMPARISONS:
         users = [other for other in nodes if any(x is node for x in other.inputs)]
         is_local = all(user.operation == "select" for user in users)
         if not (is_local and _sides_meet(node, users)) and not _sides_meet(node, outputs):
@@ -109,32 +105,11 @@ def _jump_at(node: Node, nodes: list[Node], outputs: list[Scalar]) -> str | None
 
 
 def _sides_meet(comparison: Any, values: list[Any]) -> bool:
-    """Whether, where its two sides are equal, the values are the same whichever way it goes."""
     if any(not mask_of(x) and x in (math.inf, -math.inf) for x in comparison.inputs):
         # A test for NaN or infinity turns at the edge of a domain.
         beneath = [x for x in ancestors([comparison]) if x.mask and x.operation in _PARTIAL]
         return all(non_negative(x.inputs[0]) and x.operation in ("sqrt", "pow") for x in beneath)
-    # The younger side cannot occur inside the older one, so it is the one to replace.
-    young, other = sorted(comparison.inputs, key=lambda x: -x.serial if mask_of(x) else 1)
-    ties = [[(young, other)]]
-    if young.operation == "abs":
-        ties = [[(young, other), (young.inputs[0], side)] for side in (other, -other)]
-    for tie in ties:
-        yes, no = (_AtATie([*tie, (comparison, flag)]) for flag in (True, False))
-        if not all(is_zero(Simplifier()(apply("sub", yes(x), no(x)))) for x in values):
-            return False
-    return True
-
-
-class _AtATie(Substitution):
-    """Another comparison that may turn at the same tie stays open, so that it hides nothing."""
-
-    def visit(self, node: Node, *inputs: Scalar) -> Scalar:
-        if node.operation in _COMPARISONS:
-            gap = Simplifier()(apply("sub", *inputs))
-            if is_node(gap) or gap == 0:
-                return node
-        return super().visit(node, *inputs)
+    return sides_meet(comparison, values)
 
 
 def _is_a_sign(node: Node) -> bool:

@@ -43,6 +43,67 @@ def test_a_kink_that_the_divergence_lacks_is_harmless():
     assert not status.any() and abs(scores([terms], np.sqrt(2 / np.pi) * 2 / 3)) < LIMIT
 
 
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, x, a: -a * x * jnp.abs(x),
+        lambda t, x, a: (3 * x - 0.75) * jnp.abs(x - 0.25) * -a + jnp.sqrt(1 + x * x),
+        lambda t, x, a: -(jnp.maximum(x - a / 8, 0) ** 2) - jnp.minimum(x, 0) ** 3,
+        lambda t, x, a: jnp.where(x > 0, -a * x * x, x * x),
+    ],
+)
+def test_a_switch_at_which_the_slope_is_continuous_is_harmless(drift):
+    status, states, _, _ = Bench(SDE(drift, unit, 1.0), 0.3, horizon=0.3).draws(12)
+    assert not status.any() and np.any(states < 0)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, x, a: -x * jnp.abs(x) - a * jnp.maximum(x, 0),
+        lambda t, x, a: -(x - a / 8) * jnp.abs(x),
+        lambda t, x, a: -x * jnp.abs(x) + jnp.sqrt(x * x),
+        lambda t, x, a: -x * jnp.abs(x) ** 0.5,
+    ],
+)
+def test_a_harmless_switch_hides_no_harmful_one(drift):
+    assert Status.GRADIENT_KINK in causes(SDE(drift, unit, 1.0), 0.1, 4, horizon=0.3)
+
+
+def _repelling(t, x, a):
+    return a * jnp.array([1 / (x[0] - x[1]), 1 / (x[1] - x[0])])
+
+
+@pytest.mark.parametrize(
+    ("drift", "x0", "critical"),
+    [
+        (lambda t, x, a: a / x - x, 1.0, 3.0),
+        (lambda t, x, a: a / x, -1.0, 3.0),
+        (lambda t, x, a: -a * x / (4 - 2 * x), 0.5, 3.0),
+        (lambda t, x, a: -a * x / (1 - x**2), 0.5, 6.0),
+        (_repelling, [1.0, 0.0], 3.0),
+    ],
+)
+def test_a_weak_pole_has_infinite_variance(drift, x0, critical):
+    for c, cause in ((critical, Status.GRADIENT_VARIANCE), (1.02 * critical, Status.OK)):
+        assert causes(SDE(drift, lambda t, x, a: 2.0, c), x0, 2, horizon=1e-3) == {cause}
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, x, a: a * x / (1 + x**2),
+        lambda t, x, a: a / jnp.maximum(x, 0.1),
+        lambda t, x, a: a / x + 1 / x**3,
+        lambda t, x, a: a * jnp.sin(x) / x,
+        lambda t, x, a: jnp.where(x > 0.5, a / x, 2 * a),
+        lambda t, x, a: -2 * a * x / (4 - x**2) - 0.5 / (2 - x) + 0.5 / (2 + x),
+    ],
+)
+def test_what_is_no_weak_pole_passes(drift):
+    assert causes(SDE(drift, unit, 0.6), 1.0, 2, horizon=1e-3) == {Status.OK}
+
+
 @pytest.mark.parametrize("is_early", [lambda t: t < 0.5, lambda t: jnp.sin(2 * np.pi * t) >= 0])
 def test_a_jump_at_a_fixed_time_is_harmless(is_early):
     sde = SDE(lambda t, x, a: jnp.where(is_early(t), a, 3 * a), unit, 1.0)

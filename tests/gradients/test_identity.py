@@ -138,3 +138,12 @@ def test_a_flat_table_has_the_derivative_of_its_own_pieces():
 
     with_the_sum, without = errors(SDE(lambda t, x, a: -x, noise, np.ones(9)), [0.1])
     assert with_the_sum < 5e-5 < 1e-3 < without, (with_the_sum, without)
+
+
+def test_a_ball_may_span_a_switch_only_if_the_slope_is_continuous():
+    def across(drift):
+        return errors(SDE(drift, lambda t, x, a: a[2], A), [0.05])
+
+    with_the_sum, without = across(lambda t, x, a: -3 * a[0] * x * jnp.abs(x))
+    kinked, _ = across(lambda t, x, a: -a[0] * jnp.abs(x))
+    assert 20 * with_the_sum < min(without, kinked), (with_the_sum, without, kinked)

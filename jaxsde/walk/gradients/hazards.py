@@ -7,11 +7,22 @@ import numpy as np
 from jaxsde.intervals.box import Box
 from jaxsde.status import Status
 from jaxsde.symbolic.arrays import every, negation, where
-from jaxsde.symbolic.graph import FLAT, Scalar, Substitution, ancestors, apply, joint_mask
+from jaxsde.symbolic.graph import (
+    FLAT,
+    Node,
+    Scalar,
+    Substitution,
+    ancestors,
+    apply,
+    is_node,
+    joint_mask,
+)
 from jaxsde.symbolic.pieces import Piecewise
 from jaxsde.walk.course import Course
 from jaxsde.walk.gradients.chain import Chain
 from jaxsde.walk.gradients.constants import Constants
+from jaxsde.walk.gradients.poles import find_poles
+from jaxsde.walk.gradients.ties import COMPARISONS, sides_meet
 from jaxsde.walk.state import time_scale
 from jaxsde.walk.steps import Taken
 from jaxsde.walk.structure.absorption import find_traps
@@ -35,7 +46,9 @@ class Hazards:
         self.course, self.model, self.constants = course, course.model, constants
         self._refuse_moving_breaks()
         # A leap is exact at a level, and has no weight.
-        self.levels = [*self._feller_ratios(), *self._traps()] if course.ball else []
+        self.levels = (
+            [*self._feller_ratios(), *self._poles(), *self._traps()] if course.ball else []
+        )
 
     def _refuse_moving_breaks(self) -> None:
         model, chain = self.model, Chain(self.constants, {})
@@ -53,6 +66,12 @@ class Hazards:
             is_low = 2 * inflow <= LEAST_FELLER * (1 + 2.0**-20) * strength
             parts = [apply("eq", level.power, 0.5), inflow > 2.0**-40 * strength, is_low]
             yield coordinates.flatten(every(parts)), Status.GRADIENT_VARIANCE
+
+    def _poles(self) -> Cases:
+        """The square of the distance has the Feller ratio c / a + 1/2."""
+        for is_ahead, ratio in find_poles(self.model):
+            is_low = every([ratio > 0, ratio + 0.5 <= LEAST_FELLER * (1 + 2.0**-20)])
+            yield is_ahead & is_low, Status.GRADIENT_VARIANCE
 
     def _traps(self) -> Cases:
         coordinates = self.model.coordinates
@@ -104,7 +123,11 @@ class Hazards:
             *operations
         }:
             return box.is_smooth([self.model.calculus.partial(drift, y)])
-        return box.is_smooth([drift], y.mask)
+        if not _hides_its_kinks(self.model.calculus.partial(drift, y), y):
+            return box.is_smooth([drift], y.mask)
+        steep = [x for x in ancestors([drift]) if x.mask & y.mask and _may_be_steep(x)]
+        is_lipschitz = box.is_smooth([drift]) & box.is_smooth(steep, y.mask)
+        return is_lipschitz | box.is_smooth([drift], y.mask)
 
     def _crosses_time_alone(self, step: Taken) -> Scalar:
         """Whether a sliver steps over a fixed time, and no place in the state space."""
@@ -126,3 +149,16 @@ class Hazards:
                     yield where(apply("lt", *(*node.inputs, 0.0)[:2]), 1.0, 0.0)
                 elif node.operation in FLAT or isinstance(node.operation, Piecewise):
                     yield where(node, 1.0, 0.0) if node.is_logical else node
+
+
+def _hides_its_kinks(slope: Scalar, y: Scalar) -> bool:
+    """Whether a slope has switches across y, and jumps at none of them, as that of y |y|."""
+    turns = [x for x in ancestors([slope]) if x.mask & y.mask and x.operation in COMPARISONS]
+    return bool(turns) and all(sides_meet(turn, [slope]) for turn in turns)
+
+
+def _may_be_steep(node: Node) -> bool:
+    """Whether it may bend where no comparison shows it, as a root does at zero."""
+    if node.operation == "pow":
+        return is_node(node.inputs[1]) or not float(node.inputs[1]).is_integer()
+    return node.operation == "sqrt" or isinstance(node.operation, Piecewise)
