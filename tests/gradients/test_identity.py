@@ -29,13 +29,13 @@ def tangents(probe, count, backwards):
     return rows[0], rows[1:]
 
 
-def errors(sde, x, backwards=True, flatten=False, **options):
+def errors(sde, x, backwards=True, flatten=False, sizes=None, **options):
     """The largest error of the derivative of (1), with the sum over weights and without."""
     probe = Probe(sde, len(x), flatten, **options)
     states = probe.states(np.array(x), time=0.3)
     point = np.append(states.numbers, states.x)
     (inlet,) = probe.evaluate([probe.chart.frame.inlet], states)
-    sizes = dict(zip(("times", "radii", "turns"), SIZES[len(x)], strict=True))
+    sizes = dict(zip(("times", "radii", "turns"), sizes or SIZES[len(x)], strict=True))
     rule = proposal_rule(probe.ball, inlet[0].astype(float), H, TAU, **sizes)
 
     def at(shift, outputs):
@@ -141,9 +141,11 @@ def test_a_flat_table_has_the_derivative_of_its_own_pieces():
 
 
 def test_a_ball_may_span_a_switch_only_if_the_slope_is_continuous():
+    """The score jumps there, so the quadrature must be fine."""
+
     def across(drift):
-        return errors(SDE(drift, lambda t, x, a: a[2], A), [0.05])
+        return errors(SDE(drift, lambda t, x, a: a[2], A), [0.05], sizes=(240, 240, 2))
 
     with_the_sum, without = across(lambda t, x, a: -3 * a[0] * x * jnp.abs(x))
     kinked, _ = across(lambda t, x, a: -a[0] * jnp.abs(x))
-    assert 20 * with_the_sum < min(without, kinked), (with_the_sum, without, kinked)
+    assert 100 * with_the_sum < min(without, kinked), (with_the_sum, without, kinked)
