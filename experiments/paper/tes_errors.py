@@ -1,5 +1,6 @@
 """Certified error against true error, by level, for each of the three bounds."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -12,9 +13,8 @@ from experiments.report import Report
 from jaxsde.girsanov.weight import Weight, Whitened
 from jaxsde.sde import normal_form
 from jaxsde.tes.boxes import Scheme
-from jaxsde.tes.certificate import refine, start
 from jaxsde.tes.equation import Equation
-from jaxsde.tes.oracle import scheme_for
+from jaxsde.tes.oracle import deepening, scheme_for
 from jaxsde.tes.streams import address_of, branch
 from jaxsde.tes.tree import Paths
 
@@ -45,9 +45,10 @@ def equation(sde: jaxsde.SDE, size: int = 2) -> Equation:
     return Equation.of(normal_form(sde, (size,)))
 
 
-def trees(index: int, pieces: int = 1) -> np.ndarray:
-    """The addresses of one path's pieces."""
-    return branch(branch(address_of(jax.random.key(0)), index), np.arange(pieces))
+def views(scheme: Scheme, index: int, levels: Iterable[int]) -> Iterator[tuple[int, Paths]]:
+    """One path's trees at each of some rising levels."""
+    trees = deepening(scheme, branch(address_of(jax.random.key(0)), index))
+    return (next(view for view in trees if view[0] == level) for level in levels)
 
 
 def nodes_of(scheme: Scheme, paths: Paths) -> np.ndarray:
@@ -63,14 +64,12 @@ def solution_errors(
     at_end: Errors = {level: [] for level in levels}
     uniform: Errors = {level: [] for level in levels}
     for index in range(count):
-        paths, views = start(scheme.rules, trees(index, pieces)), {}
-        for level in [*levels, reference]:
-            while pieces << paths.level < 2**level:
-                paths = refine(scheme.rules, paths)
+        found = {}
+        for level, paths in views(scheme, index, [*levels, reference]):
             nodes = nodes_of(scheme, paths)
             if level != reference:
-                views[level] = scheme.estimate(paths), nodes
-        for level, (estimate, steps) in views.items():
+                found[level] = scheme.estimate(paths), nodes
+        for level, (estimate, steps) in found.items():
             gaps = nodes[:, :-1].reshape(2, 2**level, -1) - steps[:, :-1, None]
             distance = float(np.linalg.norm(nodes[:, -1] - steps[:, -1]))
             at_end[level].append((estimate.end_error[0], distance))
@@ -84,14 +83,12 @@ def weight_errors(
     weight = Weight(Whitened.of(equation(sde), np.eye(2)), X0[None], drifted)
     errors: Errors = {level: [] for level in levels}
     for index in range(count):
-        paths, views = start(weight.rules, trees(index), weight.directions), {}
-        for level in [*levels, reference]:
-            while paths.level < level:
-                paths = refine(weight.rules, paths, weight.directions)
-            views[level] = weight.estimate(paths)
+        found = {
+            n: weight.estimate(paths) for n, paths in views(weight, index, [*levels, reference])
+        }
         for level in levels:
-            distance = abs(views[level].end - views[reference].end).item()
-            errors[level].append((views[level].end_error[0], distance))
+            distance = abs(found[level].end - found[reference].end).item()
+            errors[level].append((found[level].end_error[0], distance))
     return errors
 
 

@@ -10,10 +10,9 @@ import jax
 import numpy as np
 
 import jaxsde
-from experiments.paper.tes_errors import X0, equation, rotation, trees, twisted_noise, unit_noise
+from experiments.paper.tes_errors import X0, equation, rotation, twisted_noise, unit_noise, views
 from experiments.report import Report
 from jaxsde.girsanov.weight import Weight, Whitened
-from jaxsde.tes.certificate import refine, start
 
 ADDITIVE = jaxsde.SDE(rotation, unit_noise, 0.5)
 GENERAL = jaxsde.SDE(lambda t, x, args: 0.0, twisted_noise, (0.3, 0.05))
@@ -42,9 +41,7 @@ def general(level: int) -> None:
 def weight(level: int) -> None:
     with jax.enable_x64(True):
         functional = Weight(Whitened.of(equation(ADDITIVE), np.eye(2)), X0[None], drifted=True)
-        paths = start(functional.rules, trees(0), functional.directions)
-        while paths.level < level:
-            paths = refine(functional.rules, paths, functional.directions)
+        ((_, paths),) = views(functional, 0, [level])
         assert np.isfinite(functional.estimate(paths).end_error).all()
 
 

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsde
-from experiments.paper.tes_errors import X0, equation, rotation, trees, twisted_noise
+from experiments.paper.tes_errors import X0, equation, rotation, twisted_noise, views
 from experiments.report import Report
-from jaxsde.tes.certificate import refine, start
 from jaxsde.tes.oracle import scheme_for
 
 PIECES = (1, 16, 128)
@@ -49,12 +48,8 @@ def reach(
     sde: jaxsde.SDE, x0: np.ndarray, horizon: float, pieces: int, deepest: int
 ) -> dict[int, float]:
     scheme = scheme_for(equation(sde, len(x0)), x0, 0.0, horizon, pieces)
-    paths, errors = start(scheme.rules, trees(0, pieces)), {}
-    for level in range(14, deepest + 1, 2):
-        while pieces << paths.level < 2**level:
-            paths = refine(scheme.rules, paths)
-        errors[level] = scheme.estimate(paths).end_error[0]
-    return errors
+    found = views(scheme, 0, range(14, deepest + 1, 2))
+    return {level: scheme.estimate(paths).end_error[0] for level, paths in found}
 
 
 def describe(errors: dict[int, float]) -> str:

@@ -14,9 +14,8 @@ from jaxsde.status import SamplingError, Status
 from jaxsde.symbolic import float64
 from jaxsde.tes.batches import growing_batches
 from jaxsde.tes.boxes import Estimate
-from jaxsde.tes.certificate import refine, start
 from jaxsde.tes.options import MAX_LEVEL, PIECES, Problem, as_problem
-from jaxsde.tes.oracle import locate, why_no_bound
+from jaxsde.tes.oracle import deepening, locate, why_no_bound
 from jaxsde.tes.partitions import Grid, Partition
 from jaxsde.tes.streams import branch
 
@@ -140,10 +139,8 @@ def _locate(problem: Problem, partition: Partition, indices: np.ndarray, devices
 def _undecided(problem: Problem, first: int, decided: np.ndarray) -> str:
     """The error's message. It makes the first failure again, which may be another process's."""
     index, scheme = first + int(np.argmin(decided)), problem.scheme
-    paths = start(scheme.rules, branch(branch(problem.address, index), np.arange(scheme.pieces)))
-    while scheme.pieces << paths.level < 2**problem.max_level:
-        paths = refine(scheme.rules, paths)
-    last = scheme.estimate(paths)
+    trees = deepening(scheme, branch(problem.address, index))
+    last = scheme.estimate(next(paths for level, paths in trees if level == problem.max_level))
     centre, radius = np.array2string(last.end[0], precision=6), last.end_error[0]
     cause = f"X({problem.t1:.9g}) is within {radius:.3g} of {centre}, too near a boundary."
     if not np.isfinite(radius):

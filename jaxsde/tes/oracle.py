@@ -1,6 +1,6 @@
 """Refine each path of a batch until a question about it is answered (the paper's Algorithm 1)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxsde.tes.certificate import refine, start
 from jaxsde.tes.equation import Equation
 from jaxsde.tes.general import General
 from jaxsde.tes.streams import branch
-from jaxsde.tes.tree import MOST_NOTED
+from jaxsde.tes.tree import MOST_NOTED, Paths
 
 
 def scheme_for(
@@ -22,6 +22,14 @@ def scheme_for(
     if equation.system.is_additive:
         return Additive(equation.over(t0, t1 - t0), x0)
     return General(equation.over(t0, (t1 - t0) / pieces), x0, pieces)
+
+
+def deepening(scheme: Scheme, address: np.ndarray) -> Iterator[tuple[int, Paths]]:
+    """The trees of one path, ever finer, and each time the level of the whole path."""
+    paths = start(scheme.rules, branch(address, np.arange(scheme.pieces)), scheme.directions)
+    while True:
+        yield paths.level + scheme.pieces.bit_length() - 1, paths
+        paths = refine(scheme.rules, paths, scheme.directions)
 
 
 def locate(

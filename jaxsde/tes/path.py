@@ -14,9 +14,8 @@ from jaxsde.status import SamplingError
 from jaxsde.symbolic import float64
 from jaxsde.tes.blocks import DEEPEST_LEVEL, TILE
 from jaxsde.tes.boxes import Estimate
-from jaxsde.tes.certificate import refine, start
 from jaxsde.tes.options import MAX_LEVEL, PIECES, Problem, as_max_level, as_problem
-from jaxsde.tes.oracle import why_no_bound
+from jaxsde.tes.oracle import deepening, why_no_bound
 from jaxsde.tes.streams import branch
 from jaxsde.tes.tree import Paths
 
@@ -116,12 +115,9 @@ def tes(
 
 def _view(problem: Problem, tolerance: Any, endpoint: bool, least_level: int = 0) -> DyadicPath:
     scheme, dtype = problem.scheme, np.dtype(jnp.result_type(float))
-    trees = branch(problem.address, np.arange(scheme.pieces))
     with jax.enable_x64(True):
-        tolerance = float(as_positive("tolerance", tolerance))
-        paths, best = start(scheme.rules, trees), (np.inf, 0)
-        while True:
-            level = paths.level + scheme.pieces.bit_length() - 1
+        tolerance, best = float(as_positive("tolerance", tolerance)), (np.inf, 0)
+        for level, paths in deepening(scheme, problem.address):
             if level >= least_level:
                 estimate = scheme.estimate(paths)
                 end_error, error = _after_cast(estimate, dtype)
@@ -131,7 +127,6 @@ def _view(problem: Problem, tolerance: Any, endpoint: bool, least_level: int = 0
                 best = min(best, (reached, level))
                 if level >= problem.max_level:
                     raise SamplingError(_shortfall(problem, tolerance, endpoint, estimate, *best))
-            paths = refine(scheme.rules, paths)
         values = None if endpoint else _values(problem, paths, level, dtype)
         brownian_end = paths.ends().sum(0) * np.sqrt(abs(problem.t1 - problem.t0) / scheme.pieces)
     if problem.layout.shapes == ((),) and brownian_end.size == 1:

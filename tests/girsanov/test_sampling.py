@@ -129,7 +129,7 @@ def test_a_nonlinear_rotation_agrees_with_the_walk(count, max_level):
         hits = (values[:, None] < np.quantile(reference, QUANTILES, axis=0)).reshape(count, -1)
         return misfit(hits, unfinished, np.repeat(QUANTILES, 2)) / np.sqrt(1 + count / many)
 
-    assert against(walked(0.6)) < LIMIT < against(walked(0.0))
+    assert against(walked(0.6)) < LIMIT < against(walked(1e-9))  # zero would compile anew
 
 
 def test_draws_depend_on_neither_the_batch_nor_the_budgets():

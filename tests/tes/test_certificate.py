@@ -67,7 +67,8 @@ def switched(paths):
     """Ones from level 7 on if level 6's first normal is positive, and otherwise no direction."""
     on = np.zeros(ROWS + 1)
     if paths.level > 6:
-        on[: len(paths)] = normals(paths.take(slice(None), 6))[0, :, 0] > 0
+        roots = paths.take(slice(None), 6)
+        on[:ROWS] = np.asarray(roots.normals(0, next(roots.places())))[0, 0] > 0
     for block, x in paths.blocks():
         yield block, x, np.ones(x.shape) * on[np.asarray(block.row)]
 

@@ -52,7 +52,7 @@ def test_time_dependent_stratonovich_noise():
         return jnp.array([0.0, x[0] * x[1]])
 
     def diffusion(t, x, args):
-        return jnp.array([[0.3], [0.3 * t * x[1]]])
+        return jnp.array([[0.3, 0], [0.3 * t * x[1], 0]])  # with the clock, HEISENBERG's shape
 
     sde = SDE(drift, diffusion, calculus="stratonovich")
     path = tes(KEY, sde, [0.0, 1.0], 1.5, 0.05, t0=0.5, endpoint=True)
