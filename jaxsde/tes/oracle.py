@@ -55,7 +55,8 @@ def locate(
         # Deep paths go on a few at a time, the earlier first, so that their notes fit in memory.
         crowded = paths.level + 1 >= BLOCK_LEVEL and len(paths) * rules.noises << paths.level > most
         if seen and half and crowded:
-            stack += [(paths.take(slice(half, None)), True), (paths.take(slice(half)), True)]
+            later = np.arange(len(paths)) >= half  # a slice would keep the others' notes alive
+            stack += [(paths.take(later), True), (paths.take(~later), True)]
             continue
         paths = refine(rules, paths, directions) if seen else paths
         rows, level = paths.labels[::pieces] // pieces, paths.level + pieces.bit_length() - 1

@@ -26,9 +26,9 @@ def often(noises, *families):
     return Rules(noises, families, rate=0.5 / len(families) / DECAY**6)
 
 
-def certified_history(module, rules, directions, count, levels):
+def certified_history(module, rules, directions, chosen, levels):
     """The paths at each level with the normals that split it, and whether those are bad."""
-    paths = module.start(rules, addresses(count), directions)
+    paths = module.start(rules, chosen, directions)
     for level in range(6, 6 + levels):
         paths = module.refine(rules, paths, directions)
         parents = paths.take(slice(None), level)
@@ -43,7 +43,7 @@ def plain_rate(rules, level):
 
 def frequent_breakers_misfit(module, noises, count, levels=3):
     rules, scores = often(noises, *Family), []
-    for paths, bad in certified_history(module, rules, COSINES, count, levels):
+    for paths, bad in certified_history(module, rules, COSINES, addresses(count), levels):
         rate, z = plain_rate(rules, paths.level), normals(paths)
         scores.append((bad.mean() - rate) / np.sqrt(rate * (1 - rate) * (1 / count + 1e-4)))
         scores.append((np.square(z).mean() - 1) / np.sqrt(2 / z.size))
@@ -75,10 +75,14 @@ def switched(paths):
 
 def past_dependent_misfit(module, count):
     rules = often(1, Family.FLUX)
-    (paths, bad_first), (_, bad_second), (_, bad_third) = certified_history(
-        module, rules, switched, count, 3
-    )
-    first = normals(paths)[0, :, 0]
+
+    def history(chosen):
+        views, bad = zip(*certified_history(module, rules, switched, chosen, 3), strict=True)
+        return normals(views[0])[0, :, 0], *bad
+
+    # In batches: each trial copies the batch's breakers, which these rules make very many.
+    batches = map(history, np.split(addresses(count), count // 1000))
+    first, bad_first, bad_second, bad_third = map(np.concatenate, zip(*batches, strict=True))
     assert not bad_first.any()
     observed = [first > 0, bad_second, bad_third, bad_second & bad_third]
     one, two = rules.mass(7), rules.mass(8)
@@ -134,6 +138,6 @@ def test_a_trial_too_deep_for_memory_leaves_the_path_uncertified(monkeypatch):
 
 
 def test_no_level_from_the_certified_one_on_is_bad():
-    for paths, bad in certified_history(certificate, often(2, *Family), COSINES, 300, 4):
+    for paths, bad in certified_history(certificate, often(2, *Family), COSINES, addresses(300), 4):
         assert not bad[paths.certified <= paths.level].any()
         assert bad[paths.certified == paths.level + 1].all()

@@ -7,6 +7,7 @@ from scipy import stats
 
 from jaxsde import SamplingError, Status
 from jaxsde.tes import Ball, Bins, Box, Grid, Partition, Region, localize, tes
+from jaxsde.tes.blocks import TILE, TILES
 from jaxsde.tes.oracle import locate
 from tests.tes.support import (
     HEISENBERG,
@@ -129,6 +130,18 @@ def test_the_oracle_answers_each_address_alike_in_any_batch(x64):
     assert whole[1].any() and not whole[1].all()
     for found, expected in zip(run(addresses(5000)[some]), whole, strict=True):
         np.testing.assert_array_equal(found, expected[some])
+
+
+def test_a_deep_path_that_has_ended_leaves_nothing_on_the_device(x64, monkeypatch):
+    monkeypatch.setitem(locate.__globals__, "MOST_NOTED", 2**14)  # so that they go one by one
+    blocks = []
+
+    def decide(rows, estimate):
+        blocks.append(sum(array.shape == (2, TILE, TILES) for array in jax.live_arrays()))
+        return np.zeros(len(rows), bool)
+
+    locate(addresses(8), scheme(rotation(0.2), np.array(X0)), decide, 16)
+    assert 4 <= max(blocks) - blocks[0] <= 8  # one path's last two levels
 
 
 class Quadrants(Partition):
