@@ -49,7 +49,7 @@ def guide(axis: Any, costs: Costs, first: int, last: int, label: str) -> None:
 
 
 def compare_methods(report: Report, axis: Any) -> None:
-    level, divisor = (14, 20) if report.quick else (18, 1)
+    level, divisor = (13, 40) if report.quick else (18, 1)
     cases = [
         ("Walk", jaxsde.Walk(), 100_000),
         ("Girsanov", jaxsde.Girsanov(max_level=level), 1000),
@@ -96,7 +96,7 @@ def compare_methods(report: Report, axis: Any) -> None:
 
 
 def measure_localisation(report: Report, axis: Any) -> list[list[Any]]:
-    count, first, last = (1000, 8, 12) if report.quick else (20_000, 12, 18)
+    count, first, last = (300, 8, 12) if report.quick else (20_000, 12, 18)
     costs = causes.localisation(jax.random.key(3), MODEL, count, last)
     costs.plot(axis, "C3", "localize", 2.0 ** (last + 2))
     guide(axis, costs, first, last, "slope -1/2")
@@ -109,7 +109,7 @@ def measure_localisation(report: Report, axis: Any) -> list[list[Any]]:
 
 
 def measure_rejection(report: Report, axis: Any) -> list[list[Any]]:
-    count, first, last = (200, 3, 6) if report.quick else (2000, 5, 10)
+    count, first, last = (100, 3, 6) if report.quick else (2000, 5, 10)
     points, rows = np.geomspace(1, 2.0 ** (last + 6), 400), []
     for index, bins in enumerate(causes.BIN_EDGES):
         costs = causes.proposals(jax.random.key(4 + index), bins, count, 2**last)

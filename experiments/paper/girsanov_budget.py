@@ -33,7 +33,7 @@ def measure(speed: float, method: Any, count: int) -> list[Any]:
 def main() -> None:
     report = Report("girsanov_budget", __doc__)
     cases = [
-        (0.5, "Girsanov()", Girsanov(), 1000),
+        (0.5, "Girsanov()", Girsanov(), 2000),
         (0.5, "Girsanov(20, 1000)", Girsanov(20, 1000), 500),
         (0.5, "Girsanov(16, 1000)", Girsanov(16, 1000), 500),
         (0.5, 'Girsanov(16, 1000, "unit")', Girsanov(16, 1000, "unit"), 300),
@@ -47,7 +47,7 @@ def main() -> None:
         "key. The target is 97% finished in the first row."
     )
     rows = [
-        [speed, f"`{name}`", *measure(speed, method, count // 25 if report.quick else count)]
+        [speed, f"`{name}`", *measure(speed, method, count // 50 if report.quick else count)]
         for speed, name, method, count in cases
     ]
     header = ["speed", "method", "draws", "finished", "MAX_LEVEL", "MAX_PROPOSALS", "ms per draw"]

@@ -25,7 +25,7 @@ def tail_exponent(last_open: np.ndarray, max_level: int) -> tuple[float, float]:
 
 def main() -> None:
     report = Report("tes_cost", __doc__)
-    share, lower = (10, 4) if report.quick else (1, 0)
+    share, lower = (20, 4) if report.quick else (1, 0)
     cases = [
         ("additive, drift 0.5(-y, x)", jaxsde.SDE(rotation, unit_noise, 0.5), 10_000, 20),
         ("general", jaxsde.SDE(lambda t, x, args: 0.0, twisted_noise, (0.3, 0.05)), 4000, 18),

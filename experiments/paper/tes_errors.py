@@ -98,7 +98,7 @@ def main() -> None:
     levels = [10, 12, 14] if report.quick else [10, 12, 16, 20]
     general = jaxsde.SDE(lambda t, x, args: 0.0, twisted_noise, (0.3, 0.05))
     cases: list[tuple[str, Errors, dict[int, float]]] = []
-    for pieces in (1, 16):
+    for pieces in (16,) if report.quick else (1, 16):
         at_end, uniform = solution_errors(general, pieces, levels, reference, count)
         name = f"general, pieces={pieces}"
         cases.append((f"{name}, endpoint", at_end, {10: 0.076, 12: 0.033, 16: 0.0081, 20: 0.0022}))
@@ -111,7 +111,7 @@ def main() -> None:
         ("0.5(-y, x)", rotation, 0.5, (0.20, 0.049, 0.013), (0.11, 0.031, 0.008)),
         ("(-y, x)", rotation, 1.0, (0.73, 0.18, 0.044), (0.26, 0.068, 0.018)),
         ("(-sin y, sin x)", sine_rotation, 1.0, (1.7, 0.41, 0.10), (0.35, 0.095, 0.026)),
-    ]:
+    ][: 2 if report.quick else None]:
         sde = jaxsde.SDE(drift, unit_noise, speed)
         for stage, targets in enumerate((first, second), 1):
             errors = weight_errors(sde, stage == 1, levels[1:], deepest + 1, count)
@@ -123,7 +123,8 @@ def main() -> None:
         "diffusion [[0.3 + 0.05 sin y, 0.05 cos x], [0.05 sin x, 0.3 + 0.05 cos y]]; the others "
         f"have unit noise. The true error is the distance to level {reference} of the same path "
         f"(level {deepest + 1} for weights), so it is rough at level {deepest}. The target is the "
-        "loosest certified error that the project accepts."
+        "loosest median certified error that the project accepts. A bound depends on how far its "
+        "path ranges, so a single path's may be above the target."
     )
     rows, ratios = [], []
     figure, axes = plt.subplots(1, 3, figsize=(14, 4.5), sharey=True)
@@ -131,7 +132,7 @@ def main() -> None:
         medians = np.array([np.median(pairs, axis=0) for pairs in errors.values()])
         for (level, pairs), (certified, true) in zip(errors.items(), medians, strict=True):
             ratios += [distance / bound for bound, distance in pairs]
-            target = targets.get(level)
+            target = None if report.quick else targets.get(level)  # two paths make no median
             met = "" if target is None else "yes" if certified <= target else "no"
             rows.append([name, level, float(certified), float(true), target or "", met])
         axis = axes[["gen", "add", "log"].index(name[:3])]

@@ -67,12 +67,13 @@ def measure(name: str, level: int) -> list[object]:
 
 def main() -> None:
     report = Report("tes_memory", __doc__)
-    level = 16 if report.quick else 24
+    level = 14 if report.quick else 24
     report.text(
         f"One path in two dimensions, at level {level}. The baseline is taken once JAX has "
         "started, so memory and time include compilation. The target is 500 MB at level 24."
     )
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    each = None if report.quick else 1  # a quick run shares one process, and its compilations
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=each) as pool:
         rows = [pool.apply(measure, (name, level)) for name in CASES]
     report.table(["case", "baseline, MB", "peak above it, MB", "seconds"], rows)
     report.bars(list(CASES), {"peak": [row[2] for row in rows]}, "peak above the baseline, MB")

@@ -88,8 +88,8 @@ def main() -> None:
         "[[a + b sin y, b cos x], [b sin x, a + b cos y]], with no drift unless one is given. "
         "Paths start at (1, 0), or at 1."
     )
-    models = MODELS[:1] if report.quick else MODELS
-    found = {f"pieces={n}": [reach(*model[1:], n, deepest) for model in models] for n in PIECES}
+    models, pieces = (MODELS[:1], PIECES[1:2]) if report.quick else (MODELS, PIECES)
+    found = {f"pieces={n}": [reach(*model[1:], n, deepest) for model in models] for n in pieces}
     rows = [
         [name, horizon, *map(describe, errors)]
         for (name, _, _, horizon), *errors in zip(models, *found.values(), strict=True)

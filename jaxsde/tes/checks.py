@@ -126,7 +126,9 @@ def force(
         chosen[:, row] = list(Family).index(family), i, j, cell, level - scale, length
     blocks = list(_blocks(rules, paths, directions))
     blocks += blocks[-1:] * (_room(len(blocks)) - len(blocks))
-    normals, valid = _forced(blocks, *jax.device_put((chosen, len(paths))))
+    # Joined here, since a kernel with an argument for each block is slow to compile.
+    x, w, z = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *(b[1:] for b in blocks))
+    normals, valid = _forced(x, w, z, *jax.device_put((chosen, level, len(paths))))
     size = _room(-(-(first + normals.shape[-1]) // (2 * TILES))) * 2 * TILES
     before = normals if paths.breakers is None else paths.breakers
     offsets = paths.offsets.copy()
@@ -142,10 +144,8 @@ def _room(count: int) -> int:
 
 
 @kernel()
-def _forced(blocks: list[Any], chosen: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _forced(x: Any, w: Any, z: Any, chosen: Any, level: Any, rows: Any) -> Any:
     """Stretch the normals' projection on the span of a direction's restrictions to intervals."""
-    level = blocks[0][0].level
-    x, w, z = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), *(b[1:] for b in blocks))
     z = z[:, :TILE]
     x, w = (z if part is None else part for part in (x, w))
     index = TILE * jnp.arange(z.shape[-1])[None] + jnp.arange(TILE)[:, None]

@@ -81,7 +81,7 @@ def past_dependent_misfit(module, count):
         return normals(views[0])[0, :, 0], *bad
 
     # In batches: each trial copies the batch's breakers, which these rules make very many.
-    batches = map(history, np.split(addresses(count), count // 1000))
+    batches = map(history, np.array_split(addresses(count), -(-count // 6000)))
     first, bad_first, bad_second, bad_third = map(np.concatenate, zip(*batches, strict=True))
     assert not bad_first.any()
     observed = [first > 0, bad_second, bad_third, bad_second & bad_third]

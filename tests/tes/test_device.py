@@ -74,7 +74,7 @@ def test_new_numbers_levels_batches_and_equal_functions_compile_nothing(caplog):
         lines = [line for line in caplog.messages if line.startswith("Compiling")]
         caplog.clear()
         # A record breaker's kernels, and the uniforms' larger shape, come with their first use.
-        rare = ("_forced", "_stored", "with_breakers", "_uniforms", "max")
+        rare = ("_forced", "_stored", "with_breakers", "concatenate", "_uniforms", "max")
         return [line for line in lines if not any(name in line[:40] for name in rare)]
 
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
