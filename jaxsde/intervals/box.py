@@ -1,14 +1,15 @@
 """Enclosures of symbolic scalars over a box, and whether they are smooth on it."""
 
+import functools
 import math
 from collections.abc import Iterable
 
 from jaxsde.intervals import piecewise
+from jaxsde.intervals.affine import LEAST_WIDENING, Form, Forms, Widening, through
 from jaxsde.intervals.extremes import enclose_lookup
-from jaxsde.intervals.products import enclose_product
 from jaxsde.intervals.rules import DOMAINS, Range, excludes_zero, is_whole, rules
 from jaxsde.symbolic.algebra import Simplifier
-from jaxsde.symbolic.arrays import every, is_finite, negation, where
+from jaxsde.symbolic.arrays import every, is_finite, maximum, negation, where
 from jaxsde.symbolic.graph import (
     FLAT,
     Node,
@@ -36,7 +37,19 @@ class Box(Pass):
         self.results = {variable: Range(lower, upper) for variable, lower, upper in sides}
         self.mask = joint_mask(self.results)
         self.rules = rules(infinite_ends)
-        self._plateaus = _Plateaus(self)
+        self._plateaus, self._widening = _Plateaus(self), Widening(self)
+        self._asked: Scalar = None  # the outermost expression that is being enclosed
+
+    def __call__(self, value: Scalar) -> Range:
+        if self._asked is not None:
+            return super().__call__(value)
+        self._asked = value
+        ends, self._asked = super().__call__(value), None
+        return ends
+
+    @functools.cached_property
+    def _forms(self) -> Forms:
+        return Forms(self)
 
     def enters(self, value: Scalar) -> bool:
         return bool(mask_of(value) & self.mask)
@@ -49,7 +62,10 @@ class Box(Pass):
         if isinstance(operation, Piecewise):
             return piecewise.enclose_piecewise(self.rules, operation, *inputs)
         if isinstance(operation, Product):
-            return enclose_product(node, inputs[1])
+            is_deep = self._widening(self._asked) > LEAST_WIDENING
+            form = self._forms(node.inputs[1]) if is_deep else Form.of(inputs[1])
+            lower, upper = through(node, form).ends
+            return Range(maximum(lower, 0.0) if node.non_negative else lower, upper)
         if isinstance(operation, Pick):
             return Range(*(apply(operation, end) for end in inputs[0]))
         if operation in FLAT:

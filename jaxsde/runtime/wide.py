@@ -3,19 +3,25 @@
 A wide value is an array of shape (width, lanes), so a layer is one matrix product for all lanes.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.runtime.fusion import fused
+from jaxsde.runtime.elementary import ELEMENTARY
+from jaxsde.runtime.fusion import fused, pin
 from jaxsde.runtime.machine import Machine
 from jaxsde.symbolic.evaluation import JAX_OPERATIONS
-from jaxsde.symbolic.graph import Across, Node, Scalar, is_node
+from jaxsde.symbolic.graph import LOGICAL, Across, Node, Scalar, is_node
 from jaxsde.symbolic.wide import ALL, Pick, Product
 
 _SHORT = 300  # a stretch of so few operations compiles sooner than a machine does
+_STORE = 16  # what storing a wide value costs, in cheap operations
+_TURNS = 4
+_COPIED = (LOGICAL - {ALL}) | {"add", "sub", "mul", "neg", "square", "abs", "max", "min", "select"}
 
 
 def is_wide(node: Node) -> bool:
@@ -48,6 +54,7 @@ class Stretches:
         for node in operations:
             members[turn[node]].append(node)
         self._outputs, self._stretches = outputs, list[_Stretch]()
+        self._pins = _choose_pins([node for node in operations if is_wide(node)])
         needed = set(filter(is_node, outputs))
         for index, nodes in reversed(list(enumerate(members))):
             sources = (x for node in nodes for x in node.inputs if is_node(x) and x.mask)
@@ -60,10 +67,12 @@ class Stretches:
 
     def __call__(self, constants: Any, known: dict[Node, Any], one: Any) -> list[Any]:
         """The outputs, from lane vectors for the inputs and the hoisted scalars."""
+        pins = () if one is None else self._pins
         for index, (nodes, reads, results, machine) in enumerate(self._stretches):
             if index % 2:
                 for node in nodes:
-                    known[node] = _value(node, known)
+                    value = _value(node, known)
+                    known[node] = pin(value, one) if node in pins else value
             elif machine:
                 rows = machine(constants, jnp.stack([known[x].astype(jnp.float64) for x in reads]))
                 for node, row in zip(results, rows, strict=True):
@@ -71,6 +80,35 @@ class Stretches:
             elif nodes:
                 known.update(zip(results, fused(nodes, results, dict(known), one), strict=True))
         return [known[x] if is_node(x) else x for x in self._outputs]
+
+
+def _choose_pins(nodes: Sequence[Node]) -> set[Node]:
+    """The values to store. XLA would copy their formulas into each kernel that reads them.
+
+    Sets of nodes are held as the bits of an integer.
+    """
+    bit = {node: 1 << index for index, node in enumerate(nodes)}
+    inputs = {node: [x for x in node.inputs if is_node(x) and x in bit] for node in nodes}
+    multiplied = {node.inputs[-1] for node in nodes if isinstance(node.operation, Across)}
+    stored = {node for node in nodes if node.operation not in _COPIED}
+    pins: set[Node] = set()
+    copies: dict[Node, int] = {}
+    for turn in range(_TURNS + 1):
+        lengths, formula = dict[Node, int](), dict[Node, int]()
+        for node in nodes:  # what a copy brings along; a pin that saves too little is dropped
+            copied = (formula[x] for x in inputs[node] if x not in pins and x not in stored)
+            formula[node] = functools.reduce(operator.or_, copied, bit[node])
+            lengths[node] = formula[node].bit_count()
+            if node in pins and copies[node] * lengths[node] <= _STORE:
+                pins.remove(node)
+        kernels = {node: bit[node] if node in multiplied else 0 for node in nodes}
+        for node in reversed(nodes) if turn < _TURNS else ():
+            copies[node] = kernels[node].bit_count() - 1
+            if copies[node] * lengths[node] > _STORE and not (node in stored or node.is_logical):
+                pins.add(node)
+            for source in inputs[node]:
+                kernels[source] |= bit[node] if node in pins or node in stored else kernels[node]
+    return pins
 
 
 def _value(node: Node, known: dict[Node, Any]) -> Any:
@@ -88,7 +126,8 @@ def _value(node: Node, known: dict[Node, Any]) -> Any:
             return np.float64(x)
         return _constant(x, known)[:, None] if x.width and not x.mask else known[x]
 
-    return JAX_OPERATIONS[operation](*jnp.broadcast_arrays(*map(read, node.inputs)))
+    function = ELEMENTARY.get(operation) or JAX_OPERATIONS[operation]
+    return function(*jnp.broadcast_arrays(*map(read, node.inputs)))
 
 
 def _constant(node: Any, known: dict[Node, Any]) -> Any:

@@ -151,7 +151,10 @@ def _split(equation: Any, x: np.ndarray) -> list[np.ndarray]:
     return np.split(x, cuts, axis=equation.params["axis"])
 
 
-_UNCHANGED = ("copy", "copy_p", "stop_gradient", "name", "reduce_precision", "sharding_constraint")
+_UNCHANGED = (
+    *("copy", "copy_p", "stop_gradient", "name", "reduce_precision"),
+    *("sharding_constraint", "reshard"),
+)
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_UNCHANGED, lambda equation, x: x),
