@@ -14,7 +14,8 @@ Scalar = Any  # a Node, a float or a bool
 MAX_NODES = 3_000_000
 TOO_LARGE = (
     f"The model and its bounds need more than {MAX_NODES:,} scalar operations, which is the limit. "
-    "Use fewer dimensions, sparser coefficients or a smaller network."
+    "Use fewer dimensions, sparser coefficients or a smaller network. Only the walk keeps a "
+    "network's layers whole, and not under a gradient (docs/intervals.md)."
 )
 
 

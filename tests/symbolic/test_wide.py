@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsde.intervals import enclose
+from jaxsde.intervals import box, enclose
 from jaxsde.intervals.box import Box
 from jaxsde.symbolic import wide
 from jaxsde.symbolic.breaks import next_break
@@ -34,7 +34,8 @@ def traced(function, size, *given):
 @pytest.mark.parametrize("seed", SEEDS)
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
-def test_a_random_network_has_jaxs_values_inside_its_bounds(x64, seed):
+def test_a_random_network_has_jaxs_values_inside_its_bounds(x64, seed, monkeypatch):
+    monkeypatch.setattr(box, "LEAST_WIDENING", np.inf if seed % 3 == 0 else 0)
     (function, weights), random = network(seed), np.random.default_rng(seed)
     form, given = (function, (weights,)) if seed % 2 else (lambda x: function(x, weights), ())
     points = random.uniform(-1.5, 1.5, (64, 3))
