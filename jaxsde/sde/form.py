@@ -60,7 +60,7 @@ class NormalForm:
 
     def stated_drift(self, t: Any, x: jax.Array) -> jax.Array:
         """The drift in the model's own calculus, shape `(d,)`."""
-        value = self._result("drift", self.sde.drift, t, x)
+        value = self._result("drift", facing(self.sde.drift, self.turned(1.0)), t, x)
         return self.turned(self.layout.flatten("drift", value, spread=True))
 
     def drift(self, t: Any, x: jax.Array) -> jax.Array:
@@ -125,6 +125,11 @@ class NormalForm:
     def hold(self, index: int) -> Any:
         """How long the state rests after an event, a scalar."""
         return getattr(self.events[index], "hold", 0.0)
+
+
+def facing(drift: Coefficient, direction: Any) -> Coefficient:
+    """The drift for this direction of time. One from `transform` depends on that."""
+    return drift.facing_time(direction) if hasattr(drift, "facing_time") else drift
 
 
 def normal_form(sde: Any, state: StateLayout | tuple[int, ...], direction: Any = 1) -> NormalForm:

@@ -14,8 +14,9 @@ def transform(sde: SDE, forward: Coefficient, inverse: Coefficient) -> SDE:
 
         dY = (df/dt + Df mu + D^2 f : sigma sigma^T / 2) dt + Df sigma dW
 
-    A Stratonovich model stays one, and has no second-order term. The walk is fastest in
-    coordinates where the noise is nearly constant, and finds logarithms and powers by itself.
+    A Stratonovich model stays one, and has no second-order term. In reverse time that term has
+    |dt| for dt. The walk is fastest in coordinates where the noise is nearly constant, and finds
+    logarithms and powers by itself.
 
     Events carry over. The formula needs an f that is continuous in time, so a call is refused
     if f jumps between its times. A path that reaches a jump or a kink of f in the state stalls.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde.sde import SDE, Coefficient, NormalForm, SharedNoise, StateLayout
+from jaxsde.sde.form import facing
 from jaxsde.transforms import continuity, structure
 
 _LARGEST_DENSE = 200  # above this, it pays to find out whether a diagonal diffusion stays one
@@ -70,13 +71,18 @@ class Point:
 class Drift:
     change: Change
 
-    def __call__(self, t: Any, y: Any, args: Any) -> Any:
+    def facing_time(self, direction: Any) -> Coefficient:
+        """Itô's term grows with elapsed time, so where dt is negative it has the other sign."""
+        change = dataclasses.replace(self.change, drift=facing(self.change.drift, direction))
+        return functools.partial(Drift(change), direction=direction)
+
+    def __call__(self, t: Any, y: Any, args: Any, direction: Any = 1.0) -> Any:
         point = self.change.at(t, y, args)
         drift = point.along(point.form.stated_drift(point.t, point.x), point.x, pace=1.0)
         if self.change.is_ito:
             noise = point.noise()
             columns = noise if noise.ndim == 2 else noise[:, None]
-            drift = drift + jax.vmap(point.curvature, 1)(columns).sum(axis=0) / 2
+            drift = drift + jax.vmap(point.curvature, 1)(columns).sum(axis=0) * (direction / 2)
         switches = structure.switches_on_state(point.forward, len(drift))
         if switches.any():
             # Derivatives hide a jump. With the map itself in the drift, no method crosses one.

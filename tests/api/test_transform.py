@@ -36,6 +36,18 @@ def test_a_flattening_chart_keeps_the_law():
     assert charted.work.mean() < direct.work.mean() / 5
 
 
+def test_itos_term_keeps_its_sign_in_reverse_time(x64):
+    price = jaxsde.SDE(lambda t, x, a: 3 * x, lambda t, x, a: x)
+    logs = jaxsde.transform(price, lambda t, x, a: jnp.log(x), lambda t, y, a: jnp.exp(y))
+    squares = jaxsde.transform(logs, lambda t, y, a: jnp.exp(2 * y), lambda t, z, a: jnp.log(z) / 2)
+    for sde, backwards in [(logs, -3.5), (squares, -5.0)]:
+
+        def drift(direction, sde=sde):
+            return normal_form(sde, (), direction).drift(0.0, jnp.ones(1))
+
+        np.testing.assert_allclose([drift(-1), jax.jit(drift)(-1.0)], backwards)
+
+
 def test_a_map_that_changes_the_shape_is_refused():
     sde = jaxsde.transform(BROWNIAN, lambda t, x, a: x[0], inverse)
     with pytest.raises(ValueError, match="forward returned shape"):
