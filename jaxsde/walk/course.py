@@ -40,6 +40,7 @@ class Course:
         self.functions = [*original.drift, *original.noise.flat, *self.jumps.rates, *self.margins]
         self.reads_time = bool(joint_mask(self.functions) & model.time.mask)
         self.switches_in_time = model.switches_in_time(self.functions)
+        self.reads_dates = self.switches_in_time or self.resets.has_dates
         fixed = joint_mask(model.coordinates.anchors.variables.values())
         self.next_break = next_break(self.functions, model.time, fixed)
         # The square-root step can start at zero. A ball cannot.
@@ -64,6 +65,14 @@ class Course:
         """A time so short that stepping over it is rounding error."""
         scale = time_scale(self.model.settings) + walker.elapsed
         return 2.0**-46 * scale + 2.0**-48 * abs(leg.here(walker).time)
+
+    def closing_time(self, leg: Leg, walker: Walker) -> Scalar:
+        """The requested time or, if a break is that time but for rounding, the break's own."""
+        if self.next_break is math.inf:
+            return leg.end
+        here = leg.here(walker)
+        date = self.model.at(here.time, here.position, self.next_break)
+        return where(abs(date - leg.end) <= leg.end - here.time, date, leg.end)
 
     def offer(self, leg: Leg, walker: Walker) -> Offer:
         here, duration, gap = leg.here(walker), leg.time_left(walker), math.inf

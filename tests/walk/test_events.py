@@ -80,6 +80,18 @@ def test_a_requested_time_sees_the_event_at_that_time_and_the_state_rests(x64):
     np.testing.assert_allclose(draws.events.times, [0.5, 1.0, np.nan], atol=1e-9)
 
 
+@pytest.mark.parametrize(("t0", "gap"), [(0.0, 1 / 252), (2020.0, 0.25)])
+@pytest.mark.parametrize("dtype", [np.float64])
+def test_a_date_that_is_a_requested_time_but_for_rounding_comes_first(t0, gap, dtype):
+    fixing = Reset(lambda t, x, a: x[0] - t, lambda key, t, x, a: x + jnp.array([a, 1]))
+    sde, numbers = SDE(zero, zero, gap, events=[fixing]), np.arange(1, 253)
+    ts = (t0 + gap * numbers).astype(dtype)
+    draws = jaxsde.sample(KEY, sde, [t0 + gap, 0], ts, t0=t0)
+    np.testing.assert_array_equal(draws.values[:, 1], numbers)
+    sooner = jaxsde.sample(KEY, sde, [t0 + gap, 0], ts - dtype(gap / 100), t0=t0)
+    np.testing.assert_array_equal(sooner.values[:, 1], numbers - 1)
+
+
 def test_a_reset_on_the_boundary_of_an_exit_does_not_hide_it():
     sde = SDE(unit, unit, events=[Reset(lambda t, x, a: 1 - x, lambda key, t, x, a: 0.0)])
     exits = jaxsde.first_exit(

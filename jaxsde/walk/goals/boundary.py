@@ -84,9 +84,10 @@ class Boundary:
         """Whether a jump of the domain, at a time that the clock skips, leaves the point out."""
         if not self.model.switches_in_time(self.margins):
             return False
-        return negation(
-            every([negation(x <= 0) for x in self.model.at(time, position, self.margins)])
-        )
+        return self.is_outside(time, position, self.margins)
+
+    def is_outside(self, time: Scalar, position: np.ndarray, margins: np.ndarray) -> Scalar:
+        return negation(every([negation(x <= 0) for x in self.model.at(time, position, margins)]))
 
     def scales(self, here: Here) -> np.ndarray:
         """Each margin at the start or, if less, what its present slopes make of the way so far.

@@ -1,8 +1,8 @@
 """Events that happen when the path reaches a boundary."""
 
 from jaxsde.intervals.box import Box
-from jaxsde.symbolic.arrays import every, smallest
-from jaxsde.symbolic.graph import Scalar
+from jaxsde.symbolic.arrays import as_array, every, smallest
+from jaxsde.symbolic.graph import Scalar, mask_of
 from jaxsde.walk.goals.boundary import Boundary
 from jaxsde.walk.steps import Here, Opening
 from jaxsde.walk.structure.model import Model
@@ -16,6 +16,12 @@ class Resets:
     def __init__(self, model: Model) -> None:
         self.boundaries = {kind: Boundary(model, x) for kind, x in model.stated.margins.items()}
         self.margins = [x for boundary in self.boundaries.values() for x in boundary.margins]
+        self.dates = {
+            kind: as_array([x for x in each.margins if _is_a_date(model, x)])
+            for kind, each in self.boundaries.items()
+        }
+        self.has_dates = any(map(len, self.dates.values()))
+        self.start_time = model.settings.start_time
 
     def __bool__(self) -> bool:
         return bool(self.boundaries)
@@ -27,8 +33,18 @@ class Resets:
         return every([each.allows(box) for each in self.boundaries.values()])
 
     def due(self, here: Here, is_at_the_end: Scalar, end: Scalar) -> dict[int, Scalar]:
+        # A date that is the requested time but for rounding, of either, comes before it.
+        rounding = (end - here.time) + 2.0**-44 * abs(end)
+        just_after = end + (rounding + RESET_DISTANCE * abs(end - self.start_time))
         return {
             kind: each.is_reached(here, RESET_DISTANCE)
             | (is_at_the_end & each.is_passed_at(end, here.position))
+            | (is_at_the_end & each.is_outside(just_after, here.position, self.dates[kind]))
             for kind, each in self.boundaries.items()
         }
+
+
+def _is_a_date(model: Model, margin: Scalar) -> bool:
+    """Whether the time alone takes it to zero, and without a jump."""
+    mask = mask_of(margin) & (model.time.mask | model.space)
+    return mask == model.time.mask and not model.switches_in_time([margin])
