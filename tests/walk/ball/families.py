@@ -131,6 +131,8 @@ SEPARABLE_FAMILIES = [
 ]
 LARGE_FAMILIES = [
     Family(kinked_drift, constant_noise, 7),
+    Family(growing_drift, constant_noise, 5, order=2),
+    Family(smooth_drift, constant_noise, 2, depths="10", order=4),
     Family(kinked_drift, curved_noise, 2, order=1),
     Family(smooth_drift, constant_noise, 2, depths="10", order=1),
     Family(smooth_drift, curved_noise, 3, depths="210", is_bent=True),
@@ -183,7 +185,7 @@ def random_args(rng, x):
 def probe_of(family):
     args = random_args(np.random.default_rng(0), np.ones(family.dimension))
     sde = SDE(family.drift, family.noise, args)
-    return Probe(sde, family.dimension, family.flatten, order=family.order)
+    return Probe(sde, family.dimension, family.flatten, order=family.order, follows_from=4)
 
 
 def random_states(family, count, seed=0):

@@ -1,6 +1,7 @@
 """The terms of docs/proofs/ball.md, copied into NumPy.
 
-It shares the enclosures, the frame, the centre and its tails, each of which has its own test.
+It shares the enclosures, the frame, the centre, its tails and the Jacobian's change,
+each of which has its own test.
 """
 
 import math
@@ -47,10 +48,13 @@ def _eigenvalues(middle, radius):
     return lowest, min(max(centres + discs), centres.mean() + spread)
 
 
+def _lines(matrix):
+    return math.sqrt(abs(matrix).sum(0).max() * abs(matrix).sum(1).max())
+
+
 def _operator(middle, radius=0.0):
     sizes = abs(middle) + radius
-    lines = math.sqrt(sizes.sum(0).max() * sizes.sum(1).max())
-    return min(_norm(sizes), lines) if len(sizes) >= 3 else _norm(sizes)
+    return min(_norm(sizes), _lines(sizes)) if len(sizes) >= 3 else _norm(sizes)
 
 
 def _polynomials(rising, duration):
@@ -98,6 +102,8 @@ def cases(probe, states):
         "factor": frame.factor,
         "mixing": frame.mixing,
     }
+    if probe.step.follows:
+        given["change"], given["trace_change"] = probe.region.jacobian_change()
     if separation := probe.step.coefficients.separation:
         f, slopes = separation.scales, separation.slopes
         parts = [*map(model.time_derivative, (f, slopes)), separation.curvatures]
@@ -199,22 +205,31 @@ class Proof:
         )
 
     def shear(self):
-        jacobian = self.inverse @ self.case.jacobian @ self.case.factor
-        strain, unit, duration = (jacobian + jacobian.T) / 2, np.eye(self.size), self.duration
-        lower, trace = np.tril(strain) - unit * strain / 2, np.trace(strain)
-        (least, most), size = _eigenvalues(strain, 0 * strain), _operator(lower)
+        jacobian, duration = self.inverse @ self.case.jacobian @ self.case.factor, self.duration
+        strain, spin, change = (
+            (jacobian + jacobian.T) / 2,
+            (jacobian - jacobian.T) / 2,
+            self.case.change,
+        )
+        lower, trace = np.tril(strain) - np.eye(self.size) * strain / 2, np.trace(strain)
+        skew, diagonal = (lower - lower.T) / 2, np.diag(lower)
+        discs = np.sum(abs(strain), axis=1) - 2 * abs(diagonal)
+        least, most = min(2 * diagonal - discs), max(2 * diagonal + discs)
+        outside = _lines(np.tril(lower, -1))
+        size, spread = outside + max(abs(diagonal)), outside + np.ptp(diagonal) / 2
         swell = 1 / (1 - duration * max(most, 0) / 2)
         squared = 1 + duration * max(duration * size**2 - least, 0)
         self.sizes.e0 *= squared
         self.f0, self.lags[0] = self.f0 * squared**0.5, self.lags[0] * squared**0.5
-        self.form, self.divergence = _exactly(strain), _exactly(trace)
-        centred = _operator(self.jacobian[0] - unit * trace / self.size, self.jacobian[1])
-        second = (2 * size * centred + size**2) * swell
-        self.terms["volume"] = (trace / 2, trace / 2)
-        self.terms["second order"] = (-second, second + size**2 / 2)
-        self.terms["narrowed strain"] = (-most / 2, -least / 2)
-        self.terms["narrowed volume"] = (trace / 2, trace / 2)
-        self.terms["second volume"] = (-np.sum(lower**2) / 2, swell * np.sum(np.diag(lower) ** 2))
+        o = (most - least) * _lines(3 * skew / 4 - spin / 2) + 2 * spread * swell * _lines(change)
+        third = (most - least) * _lines(skew) + 2 * _lines(spin) * spread + size**2
+        self.either("jacobian 0", _lines((change + change.T) / 2))
+        self.either("divergence", self.case.trace_change)
+        self.terms["volume"] = self.terms["narrowed volume"] = (trace / 2, trace / 2)
+        self.terms["narrowed strain"] = (-most / 2, (duration * size**2 - least) / 2)
+        self.terms["second order"] = (-o - max(most, -least) ** 2 / 8, o + 1.5 * _lines(skew) ** 2)
+        self.terms["second volume"] = (-np.sum(lower**2) / 2, swell * np.sum(diagonal**2))
+        self.either("third order", third * size * swell)
         return squared - 1
 
     def noise(self):
@@ -247,6 +262,8 @@ class Proof:
         case, layers, noisy, nu = self.case, self.layers, self.noisy, self.nu
         self.either("drift's rate", nu[0] * self.f0)
         self.either("lag", np.dot(nu, self.lags))
+        if self.step.follows:
+            return
         middle, radius = np.einsum("nii->n", case.mu1[..., :-1]) + [-1, 1] * self.divergence
         self.terms["divergence"] = (-middle - radius, radius - middle)
         depth = np.array([self.step.coefficients.depth[i] for i in range(self.size)])

@@ -11,7 +11,7 @@ SHAPES += [
     Shape(1, 0.5, "1", 1),
     Shape(1, 3.5, "1", 1),
     Shape(3, 0.5, "W", -1),
-    Shape(2, 1, "1", 2),
+    Shape(2, 2),
 ]
 SHAPES += [Shape(0, 1, "1", 2), Shape(0, narrowed=2)]
 NARROWED = [Shape(2, profile="n^2 - 1"), Shape(0, profile="n^2 - 1")]

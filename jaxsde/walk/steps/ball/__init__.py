@@ -31,7 +31,7 @@ class BallStep:
         self,
         model: Model,
         order: int | None = None,
-        follows_from: int = 4,
+        follows_from: int = 5,
         separates_from: int = 2,
         floor: float = 0.0,
         is_confined: bool = False,

@@ -6,12 +6,9 @@ The symbols are those of the proof in docs/proofs/ball.md.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxsde.intervals.rules import TINY
 from jaxsde.symbolic.arrays import every, is_finite, largest, maximum, minimum, sqrt, total
 from jaxsde.symbolic.graph import Scalar, is_zero
-from jaxsde.walk.steps.ball.blur import Blur
 from jaxsde.walk.steps.ball.drift_terms import (
     Lag,
     cubic_terms,
@@ -55,11 +52,10 @@ def account(region: Region, floor: float = 0.0) -> Account:
     sizes = measure_separable(region, separation) if separation else measure(region)
     terms, wall, conditions = [], 0.0, []
     if shear:
-        squeeze, strain = shear.squeeze(region.duration), Blur.exactly(shear.strain)
+        squeeze = shear.squeeze(region.duration)
         lag = Lag(*(squeeze * part for part in lag))
-        trace = Blur(np.trace(shear.strain), 0.0)
-        sizes = sizes._replace(e0=sizes.e0 * squeeze**2, form=strain, divergence=trace)
-        terms, wall = shear.terms(region.whitened_jacobian, region.duration), squeeze**2 - 1
+        sizes = sizes._replace(e0=sizes.e0 * squeeze**2)
+        terms, wall = shear.terms(*region.jacobian_change(), region.duration), squeeze**2 - 1
         conditions = [region.duration * shear.highest < 1.8]
     if separation:
         from_noise, excess = separable_terms(region, separation, sizes, lag)
@@ -67,7 +63,8 @@ def account(region: Region, floor: float = 0.0) -> Account:
         from_noise, excess = noise_terms(region, sizes, lag)
     bend, wall = sizes.g * region.radius, (wall + excess) * SAFETY
     terms += from_noise + lag_terms(region, lag) + cubic_terms(region, 1 + bend / 2)
-    terms += jacobian_terms(region, sizes.form, sizes.divergence)
+    if not shear:
+        terms += jacobian_terms(region, sizes.form, sizes.divergence)
     model, box = region.coefficients.model, region.box
     unkinked = box.is_smooth(model.drift[region.coefficients.quiet], model.space | model.time.mask)
     conditions += [bend < 0.9, excess * SAFETY < 1, wall < 2, model.is_smooth(box), unkinked]

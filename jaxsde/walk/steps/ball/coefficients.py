@@ -90,6 +90,8 @@ class Coefficients:
     def best_order(self) -> int:
         """Of the centre. A higher one serves small noise, and costs more for each operation."""
         nodes = [x for x in ancestors(self.model.drift) if x.mask & self.calculator.moving]
+        if sum(node.operation not in _CHEAP for node in nodes) > max(200, 8 * self.model.dimension):
+            return 2
         is_cheap = len(nodes) <= 40 and all(node.operation in _CHEAP for node in nodes)
         return 4 if is_cheap and 1 < self.model.dimension < 4 and not self.is_curved else 3
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxsde.intervals.box import Box
 from jaxsde.intervals.rules import outward
-from jaxsde.symbolic.arrays import log, maximum, minimum, sqrt, zeros
-from jaxsde.symbolic.graph import Scalar
-from jaxsde.walk.steps.ball.blur import Blur
+from jaxsde.symbolic.arrays import each, log, maximum, minimum, sqrt, total, zeros
+from jaxsde.symbolic.graph import Scalar, Substitution
+from jaxsde.walk.steps.ball.blur import Blur, whiten
+from jaxsde.walk.steps.ball.change import Change, Distance
 from jaxsde.walk.steps.ball.chart import Chart
 from jaxsde.walk.steps.ball.frame import deviation
 from jaxsde.walk.steps.ball.kernel import Ball
@@ -51,8 +52,28 @@ class Region:
             (y, *outward(*ends)) for y, *ends in zip(model.position, lower, upper, strict=True)
         ]
         self.box = Box([(model.time, here.time, here.time + here.pace * self.duration), *sides])
-        self.jacobian = self.over(self.coefficients.jacobian)
-        self.whitened_jacobian = self.jacobian.whitened(chart.frame.inverse, chart.frame.factor, 1)
+        self.width = width
+
+    @functools.cached_property
+    def jacobian(self) -> Blur:
+        return self.over(self.coefficients.jacobian)
+
+    @functools.cached_property
+    def whitened_jacobian(self) -> Blur:
+        return self.jacobian.whitened(self.chart.frame.inverse, self.chart.frame.factor, 1)
+
+    def jacobian_change(self) -> tuple[np.ndarray, Scalar]:
+        """With one layer: how far <Jac> can be from its value at the start, and its trace at y."""
+        model, here, frame = self.coefficients.model, self.chart.here, self.chart.frame
+        travel, wait = self.heading.magnitude * self.duration, here.pace * self.duration
+        distances = [Distance(a + b, a + b / 2) for a, b in zip(travel, self.width, strict=True)]
+        variables = [model.time, *model.position]
+        start = Substitution(zip(variables, [here.time, *here.position], strict=True))
+        sources = zip(variables, [Distance(wait, wait), *distances], strict=True)
+        change, jacobian = Change(self.box, start, sources), self.coefficients.jacobian
+        mean = each(lambda entry: change(entry).mean, jacobian)
+        trace = total([change(entry).most for entry in np.diag(jacobian)])
+        return whiten(mean, abs(frame.inverse), abs(frame.factor), 1), trace
 
     def _extent(self, j: int) -> Scalar:
         """The most of s^(j + 1/2) r / n. If the time left cuts the ball, it may be less."""
