@@ -45,7 +45,7 @@ class Run:
         request, tracer = self.request, self.plan.model.tracer
         self.traced = request.traced or self.sources.has_captured or is_traced(self.accuracy)
         self.numpy = numpy = jnp if self.traced else np
-        rounding = request.time_precision if self.plan.course.switches_in_time else 0.0
+        rounding = request.time_precision if self.plan.course.reads_dates else 0.0
         self.times = times = timetable(request.t0, request.ts, rounding, self.traced)
         settings = Settings(times.clock, times.horizon, self.max_steps, self.accuracy)
         guard = self.plan.model.stated.guard
