@@ -46,30 +46,49 @@ def _power_of_two(exponent: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(bits << 52, jnp.float64)
 
 
-def exp(x: jax.Array) -> jax.Array:
+def _exp(x: jax.Array, minus_one: bool) -> jax.Array:
     """Padé's approximant of degree 6. It ends in a division, so XLA never computes it twice."""
     whole, rest = _reduced(jnp.where(abs(x) > 800, jnp.copysign(800.0, x), x), _LOG_2, 2)
     terms = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
     even, odd = polynomial(rest * rest, terms[::2]), polynomial(rest * rest, terms[1::2]) * rest
     half = jnp.floor(whole * 0.5)  # neither factor overflows
-    return (even + odd) * _power_of_two(half) / ((even - odd) * _power_of_two(half - whole))
+    up, down = _power_of_two(half), _power_of_two(half - whole)
+    top = even * (up - down) + odd * (up + down) if minus_one else (even + odd) * up
+    return top / ((even - odd) * down)
+
+
+def _split(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A whole exponent of 2, and a mantissa within a factor of sqrt(2) from 1."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    return exponent.astype(jnp.int32).astype(jnp.float64), mantissa
+
+
+def _log_of_parts(exponent: jax.Array, excess: jax.Array, total: jax.Array) -> jax.Array:
+    """From the mantissa minus 1, and plus 1."""
+    ratio = excess / total  # at most 0.172, so the series reaches rounding
+    series = polynomial(ratio * ratio, [2 / (2 * term + 1) for term in range(11)])
+    return exponent * math.log(2) + ratio * series
 
 
 def log_of_normal(x: jax.Array) -> jax.Array:
     """The logarithm of a positive, finite and normal number."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1.0) / (mantissa + 1.0)  # at most 0.172, so the series reaches rounding
-    series = polynomial(ratio * ratio, [2 / (2 * term + 1) for term in range(11)])
-    return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + ratio * series
+    exponent, mantissa = _split(x)
+    return _log_of_parts(exponent, mantissa - 1.0, mantissa + 1.0)
 
 
-def log(x: jax.Array) -> jax.Array:
+def _with_edges(x: jax.Array, logarithm: jax.Array) -> jax.Array:
     """As everywhere in compiled code, a subnormal number counts as zero."""
     is_small = abs(x) < np.finfo(np.float64).tiny
     edge = jnp.where(is_small, -np.inf, jnp.where(x < 0, np.nan, x))
-    return jnp.where(~is_small & (x > 0) & (x < np.inf), log_of_normal(x), edge)
+    return jnp.where(~is_small & (x > 0) & (x < np.inf), logarithm, edge)
+
+
+def _log1p(x: jax.Array) -> jax.Array:
+    exponent, mantissa = _split(1.0 + x)
+    excess = jnp.where(exponent == 0, x, mantissa - 1.0)
+    return _with_edges(1.0 + x, _log_of_parts(exponent, excess, mantissa + 1.0))
 
 
 def small_wave(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -93,9 +112,12 @@ def _wave(library: Callable[[Any], Any], lead: int, x: jax.Array) -> jax.Array:
 
 # Each is traced once, and takes float64 arrays.
 ELEMENTARY: dict[str, Callable[..., Any]] = {
-    "exp": jax.jit(exp),
-    "log": jax.jit(log),
+    "exp": jax.jit(lambda x: _exp(x, False)),
+    "expm1": jax.jit(lambda x: _exp(x, True)),
+    "log": jax.jit(lambda x: _with_edges(x, log_of_normal(x))),
+    "log1p": jax.jit(_log1p),
     "sin": jax.jit(functools.partial(_wave, lax.sin, 0)),
     "cos": jax.jit(functools.partial(_wave, lax.cos, 1)),
-    "logistic": jax.jit(lambda x: 1.0 / (1.0 + exp(-x))),
+    "logistic": jax.jit(lambda x: 1.0 / (1.0 + _exp(-x, False))),
+    "softplus": jax.jit(lambda x: jnp.maximum(x, 0.0) + _log1p(_exp(-abs(x), False))),
 }

@@ -18,7 +18,8 @@ from jaxsde.symbolic.evaluation import in_jax
 from jaxsde.symbolic.graph import LOGICAL, Node, Scalar, is_node
 
 # XLA would copy these too, but each is a library call or a long chain.
-_DEAR = {"log", "sin", "cos", "tan", "rem", "search_left", "search_right", "lookup"}
+_DEAR = {"log", "log1p", "softplus", "sin", "cos", "tan", "rem"}
+_DEAR |= {"search_left", "search_right", "lookup"}
 _CHEAP = LOGICAL | {"add", "sub", "mul", "neg", "square", "abs", "max", "min", "select", "floor"}
 _LARGEST_PACKED = 4096
 KERNEL_COST = 20  # in cheap operations

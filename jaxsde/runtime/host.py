@@ -30,6 +30,8 @@ def lane_count(job: Job, count: int, platform: str) -> int:
         return 2**14
     if count <= 2 * FEW_LANES:
         return FEW_LANES
+    if job.step.is_wide:  # a lane holds whole layers
+        return 32 if job.step.size > 100_000 else 64
     return 256 if job.step.size < 1000 else 128  # LLVM unrolls narrower loops, and takes long
 
 

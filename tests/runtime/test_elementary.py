@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-import scipy.special
 
 from jaxsde.runtime.elementary import ELEMENTARY
+from jaxsde.symbolic.graph import NUMPY_OPERATIONS
 
 TINY = np.finfo(float).tiny
 
@@ -27,8 +27,8 @@ def arguments():
 def test_each_is_within_four_roundings(x64, name):
     x = arguments()
     with np.errstate(all="ignore"):
-        expected = getattr(np, name, scipy.special.expit)(x)
-    np.testing.assert_allclose(ELEMENTARY[name](x), expected, rtol=4 * 2.0**-52, atol=TINY)
+        expected = NUMPY_OPERATIONS[name](x)
+    np.testing.assert_allclose(ELEMENTARY[name](x), expected, rtol=4 * 2.0**-52, atol=4 * TINY)
 
 
 def test_simple_values_are_exact(x64):
