@@ -40,8 +40,8 @@ def _lines(walk: Walk, request: Request) -> Lines:
         yield "first_exit, tube", f"refused. {refusal}"
         return
     yield from (("structure", finding) for finding in model.coordinates.reduction.findings)
-    charts = zip(model.names, model.coordinates.powers, strict=True)
-    if moved := [f"log|{x}|" if p == 1 else f"|{x}|^{1 - p:.3g}" for x, p in charts if p]:
+    charts = zip(model.names, model.coordinates.charts, strict=True)
+    if moved := [chart.name.format(x=x) for x, chart in charts if chart.name != "{x}"]:
         yield "charts", ", ".join(moved[:8]) + ", ..." * (len(moved) > 8)
     found: dict[tuple[str, str], None] = {}
     steps = []

@@ -153,8 +153,7 @@ class Sliver:
             zip(model.drift, np.diag(model.covariance), strict=True)
         ):
             sizes = [abs(lower[i]), abs(upper[i]), abs(coordinates.start[i])]
-            if coordinates.powers[i] == 1:
-                sizes = [1.0]
+            sizes = [where(coordinates.charts[i].is_logarithmic, 1.0, largest(sizes))]
             if not joint_mask([variance]) & model.space:
                 sizes.append(sqrt(model.at(here.time, here.position, variance) * scale))
             # A coordinate that is being carried steadily through zero has the size of its speed.

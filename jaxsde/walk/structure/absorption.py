@@ -1,6 +1,5 @@
 """Levels that a path can reach and never leaves. docs/proofs/vanishing.md bounds the error."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -52,8 +51,9 @@ def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
     slope = box(stated.calculus.partial(level.drift, level.distance))
     is_absorbing = _stays(coordinates, level, box, slope.magnitude)
     is_absorbing = is_absorbing & (level.power > 0) & (level.power < 1)
-    if is_zero(level.value) and not is_zero(sign := coordinates.charts.signs[i]):
-        is_absorbing = is_absorbing & (sign * level.side > 0)
+    least, most = (chart := coordinates.charts[i]).span
+    is_on_the_way = level.value < most if level.side > 0 else level.value > least
+    is_absorbing = is_absorbing & (chart.y is x or is_on_the_way)
     if stated.facts.holds(is_absorbing) is False:
         return None
 
@@ -64,7 +64,7 @@ def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
     reach = maximum(by_time, where(by_noise > 0, minimum(by_noise, span), 0.0))
     near = maximum(NEGLIGIBLE * reach, minimum(ROUNDING * abs(level.value), TOLERATED * reach))
     distance = coordinates.flatten(level.side * (x - level.value))
-    place = Substitution([(x, level.value)])(coordinates.charts.forward[i])
+    place = Substitution([(x, level.value)])(chart.forward(0.0))
     is_near = (distance <= coordinates.flatten(near)) & _is_dying(coordinates, level, place)
     is_absorbing = coordinates.flatten(is_absorbing)
     is_near = is_absorbing & (distance >= 0) & (is_near | (distance <= 0))
@@ -111,8 +111,7 @@ def _everywhere(coordinates: Coordinates, level: Level, held: list[int], span: S
     equation, settings = coordinates.reduced, coordinates.stated.settings
     times = settings.start_time, settings.start_time + settings.horizon
     sides = [(equation.time, *times), (level.distance, 0.0, span)]
-    for j, (x, sign) in enumerate(zip(equation.position, coordinates.charts.signs, strict=True)):
+    for j, (x, chart) in enumerate(zip(equation.position, coordinates.charts, strict=True)):
         if j not in held:
-            ends = where(as_array([sign > 0, sign < 0]), 0.0, as_array([-math.inf, math.inf]))
-            sides.append((x, *ends))
+            sides.append((x, *chart.span))
     return Box(sides, infinite_ends=True)

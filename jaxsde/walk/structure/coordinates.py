@@ -1,12 +1,13 @@
 """The coordinates that the walk moves in, and the way to and from the user's."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from jaxsde.symbolic.arrays import as_array, maximum, minimum, where
+from jaxsde.symbolic.arrays import as_array, maximum, minimum
 from jaxsde.symbolic.graph import Scalar, Substitution, mask_of, non_negative
-from jaxsde.walk.structure.charts import first_charts
+from jaxsde.walk.structure.charts import Flattening, Start, first_charts, in_charts, with_plain_powers
 from jaxsde.walk.structure.equation import Coefficients, substitute
 from jaxsde.walk.structure.reduction import find_reduction
 from jaxsde.walk.structure.stated import Stated
@@ -45,31 +46,48 @@ class Coordinates:
         change = self.reduction.change
         anchored = Substitution((node, self.anchors.hold(value)) for node, value in change.anchors)
         self.reduced = _rewritten(change.equation, anchored)
+        if flatten:
+            self.reduced = _rewritten(self.reduced, with_plain_powers(self.reduced, stated.facts))
         self._u_of_x = Substitution(zip(self.reduced.position, change.forward, strict=True))
         self._x_of_u = as_array(substitute(anchored, change.backward))
 
-        self.charts = charts = first_charts(self.reduced, self.hold, stated.facts, flatten)
-        self.flat, self.powers = charts.equation, charts.powers
-        self.is_onto = [power in (0, 1) for power in self.powers]
-        self.flatten = Substitution(zip(self.reduced.position, charts.backward, strict=True))
+        start = Start(self.hold, self._at_start, stated.facts)
+        self.charts = charts = first_charts(self.reduced, start, flatten)
+        self.flatten = Flattening(self.reduced.position, charts)
+        self.flat = in_charts(self.reduced, charts, self.flatten)
+        self.powers = [chart.power_at_zero for chart in charts]
+        self.is_onto = [chart.ends == (-math.inf, math.inf) for chart in charts]
         self.original = _rewritten(self.reduced, self.flatten)  # unsimplified, for its domain
-        self.state = as_array(substitute(self.flatten, self._x_of_u))  # x in terms of y
-        self.forward = as_array(substitute(self._u_of_x, charts.forward))  # y in terms of x
+        self.state = self._state()  # x in terms of y
+        forward = as_array([chart.forward(0.0) for chart in charts])
+        self.forward = self._of_the_state(forward)  # y in terms of x
         self.start = as_array(stated.at_start(self.forward))
+
+    def _state(self) -> np.ndarray:
+        """Rounding must not carry a coordinate past the far edge of its chart."""
+        kept = []
+        for u, chart in zip(self.reduced.position, self.charts, strict=True):
+            if chart.may_round_out:
+                kept.append((u, minimum(maximum(u, chart.span[0]), chart.span[1])))
+        return as_array(substitute(self.flatten, substitute(Substitution(kept), self._x_of_u)))
 
     def hold(self, value: Scalar) -> Scalar:
         """An anchor for a function of the time and the reduced position."""
-        return self.anchors.hold(self._u_of_x(value))
+        return self.anchors.hold(self._of_the_state(value)[()])
+
+    def _at_start(self, value: Scalar) -> Scalar:
+        return self.stated.at_start(self._of_the_state(value)[()])
+
+    def _of_the_state(self, values: Any) -> np.ndarray:
+        """Functions of the reduced position and the anchors, at a state that the anchors are of."""
+        read = Substitution((node, value) for value, node in self.anchors.variables.items())
+        return as_array(substitute(read, substitute(self._u_of_x, values)))
 
     def off_the_edge(self) -> np.ndarray:
-        """`forward`, but a state at the edge of a power chart is let drift in for an instant."""
-        forward, instant = self.charts.forward.copy(), minimum(self.stated.settings.horizon, 1.0)
-        for i, (u, power) in enumerate(zip(self.reduced.position, self.powers, strict=True)):
-            if not self.is_onto[i]:
-                entered = maximum(self.reduced.drift[i], 0.0) * (instant * _ENTRY)
-                forward[i] = where(abs(u) > 0, abs(u), entered) ** (1 - power)
-        values = Substitution((node, value) for value, node in self.anchors.variables.items())
-        return as_array(substitute(values, substitute(self._u_of_x, forward)))
+        """`forward`, but a state on an edge that y can reach is let drift in for an instant."""
+        instant = minimum(self.stated.settings.horizon, 1.0) * _ENTRY
+        pairs = zip(self.charts, self.reduced.drift, strict=True)
+        return self._of_the_state(as_array([x.forward(drift * instant) for x, drift in pairs]))
 
 
 def _rewritten(equation: Coefficients, substitution: Substitution) -> Coefficients:

@@ -46,8 +46,8 @@ def find_levels(equation: Coefficients) -> list[Level]:
     levels = []
     for i, (x, row) in enumerate(zip(equation.position, equation.noise, strict=True)):
         for (value, bases), side in itertools.product(_candidates(x, row).items(), (1.0, -1.0)):
-            near = _Near(x, value, side, bases)
-            factor = _Powers(near.distance)
+            near = Near(x, value, side, bases)
+            factor = Powers(near.distance)
             power, rests = factor.common(*(factor(near.rewritten(entry)) for entry in row))
             strength = total([rest * rest for rest in rests])
             if (is_node(power) or 0 < power < 1) and (is_node(strength) or strength > 0):
@@ -74,7 +74,7 @@ def _candidates(x: Node, row: np.ndarray) -> dict[Scalar, set[Node]]:
             found.setdefault(0.0, set())
             for factor in _sums(node.inputs[0], x):
                 found.setdefault(1.0, set())  # where a proportion ends, however it is clipped
-                for root in _roots(_Near(x, 0.0, 1.0, set(), decides=False)(factor)):
+                for root in roots_of(Near(x, 0.0, 1.0, set(), decides=False)(factor)):
                     found.setdefault(root, set()).add(factor)
     return found
 
@@ -92,7 +92,7 @@ def _sums(value: Scalar, x: Node) -> Iterator[Node]:
                 stack += value.inputs
 
 
-def _roots(polynomial: Polynomial) -> list[Scalar]:
+def roots_of(polynomial: Polynomial) -> list[Scalar]:
     """Those that are not zero, if the rest of the polynomial is of degree one or two."""
     terms = list(itertools.dropwhile(is_zero, polynomial))
     if joint_mask(terms) or len(terms) not in (2, 3):
@@ -105,7 +105,7 @@ def _roots(polynomial: Polynomial) -> list[Scalar]:
     return [root for root in roots if is_node(root) or math.isfinite(root)]
 
 
-class _Near(Pass):
+class Near(Pass):
     """Expands in the distance from a level, and takes the branches that hold next to it."""
 
     def __init__(
@@ -169,10 +169,12 @@ class _Near(Pass):
         return math.copysign(1.0, terms[0])
 
 
-class _Powers(Factoring):
+class Powers(Factoring):
     """Factoring in which a power may come from the parameters."""
 
     def common(self, *factored: tuple[Scalar, Scalar]) -> tuple[Scalar, list[Scalar]]:
+        if not any(is_node(power) for power, _ in factored):
+            return super().common(*factored)
         least = smallest([power for power, rest in factored if not is_zero(rest)] or [0.0])
         return least, [rest * self.variable ** (power - least) for power, rest in factored]
 

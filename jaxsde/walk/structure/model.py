@@ -1,6 +1,7 @@
 """The symbolic model that a walk is built from, in the coordinates that it moves in."""
 
 import copy
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,9 +74,10 @@ class Model:
         model.noise = np.hstack([where(is_off[:, None], 0.0, noise), own])
         for trap in traps:  # the level itself, not its round trip through the first chart
             i = trap.coordinate
-            if not is_zero(trap.value) and self.coordinates.powers[i]:
+            u = self.coordinates.reduced.position[i]
+            if not is_zero(trap.value) and y[i] is not u:
                 on_level = is_off[i] & apply("eq", stops[i].place, trap.place)
-                exact = Substitution([(self.coordinates.charts.backward[i], trap.value)])
+                exact = Substitution([(self.coordinates.flatten(u), trap.value)])
                 state = where(on_level, substitute(stopped, substitute(exact, self.state)), state)
         model.state, model.stops = state, stops
         model.traps = [trap._replace(is_near=stopped(trap.is_near)) for trap in traps]
@@ -114,11 +116,14 @@ class Model:
         return Box([(self.time, start, end), *sides], **options)
 
     def is_in_chart(self, box: Box) -> Scalar:
-        return every([
-            (box(y).lower > 0) | (j in self.stops and self.stops[j].is_stopped > 0.5)
-            for j, y in enumerate(self.position)
-            if y.non_negative
-        ])  # fmt: skip
+        inside = []
+        for j, (y, chart) in enumerate(zip(self.position, self.coordinates.charts, strict=True)):
+            least, most = chart.ends
+            is_above = least == -math.inf or box(y).lower > least
+            is_below = most == math.inf or box(y).upper < most
+            is_stopped = j in self.stops and self.stops[j].is_stopped > 0.5
+            inside.append((is_above & is_below) | is_stopped)
+        return every(inside)
 
     def is_smooth(self, box: Box) -> Scalar:
         """Whether the model is smooth enough on the box: the drift may have kinks."""

@@ -82,9 +82,11 @@ class Roots:
         return dataclasses.replace(self, factors=factors, others=others, holds=read(self.holds))
 
 
-def find_roots(model: Model) -> Roots | None:
+def find_roots(model: Model, in_boxes: bool = False) -> Roots | None:
+    """A leap's box may reach y = 0, so it cannot bound a coordinate that is 1 / y^2."""
+    kinds = (1,) if in_boxes else (1, -1)
     axes = [i for i, is_onto in enumerate(model.coordinates.is_onto) if not is_onto]
-    if not axes or any(model.coordinates.powers[i] != 0.5 for i in axes):
+    if not axes or any(model.coordinates.charts[i].root not in kinds for i in axes):
         return None
     try:
         return _Proof(model, axes).result()
@@ -145,6 +147,8 @@ class _Proof:
         inflow, xi_squared = 2 * push + variance, 4 * variance
         inflow = where(abs(inflow) <= _NO_INFLOW * xi_squared, 0.0, inflow)
         self.expand.require(apply("and", inflow >= 0, xi_squared > 0), ())
+        if self.model.coordinates.charts[i].root < 0:  # at v = 0 the coordinate 1 / v explodes
+            self.expand.require(2 * inflow >= xi_squared, ())
         return Factor(i, inflow, -2 * pull, xi_squared)
 
     def _other(self, i: int) -> Other:
@@ -174,7 +178,9 @@ class _Proof:
 
     def _said(self, rest: list[int]) -> str:
         names = self.model.names
-        factors, others = (", ".join(names[i] for i in part) for part in (self.axes, rest))
+        charts = self.model.coordinates.charts
+        factors = ", ".join("1 / " * (charts[i].root < 0) + names[i] for i in self.axes)
+        others = ", ".join(names[i] for i in rest)
         is_one = len(self.axes) == 1
         kind = "is a square-root factor" if is_one else "are independent square-root factors"
         affine = (

@@ -40,7 +40,7 @@ _LEAST_ROOT = 2.0**-200  # for a noise matrix that divides by a factor
 
 def find_root_leap(model: Model, in_boxes: bool = False) -> "RootLeap | None":
     """`in_boxes` says that a goal will cut each leap to fit its box."""
-    roots = find_roots(model)
+    roots = find_roots(model, in_boxes)
     return None if roots is None else RootLeap(model, roots, in_boxes)
 
 
