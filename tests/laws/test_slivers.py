@@ -24,7 +24,8 @@ def gaussian_law(rate, variance, t1, breaks=()):
 def test_noise_that_is_zero_at_the_start_at_a_requested_time_and_between(effort):
     def observe(count, factor):
         sde = SDE(lambda t, x, a: -x, lambda t, x, a: a * t * (t - 1) * (t - 3), 0.1 * factor)
-        values = jaxsde.sample(KEY, sde, 1.0, 3.0, num_samples=count).values[:, None]
+        balls = Walk(shortcuts=False)
+        values = jaxsde.sample(KEY, sde, 1.0, 3.0, num_samples=count, method=balls).values[:, None]
         return normal_rows(
             values, *gaussian_law(1, lambda t: (0.1 * t * (t - 1) * (t - 3)) ** 2, 3)
         )

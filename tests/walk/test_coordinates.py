@@ -42,7 +42,7 @@ EVERY_SIGN = [[0.7, 1.3], [-0.7, 1.3], [2.0, -0.2], [-1e-3, -40.0]]
         (lambda x: abs(x) ** 0.3, lambda x: x + x**3, [0.3, 1], EVERY_SIGN),
         (lambda x: jnp.sqrt(abs(x) + x**2), lambda x: -x / (1 + x**2), [0.5, 1], EVERY_SIGN),
         (lambda x: jnp.where(x < 0, 2 * x, x), lambda x: 1 + x**2, [1, 0], EVERY_SIGN),
-        (lambda x: jnp.sqrt(jnp.maximum(x, 0)), lambda x: x**2, [0.5, 0], EVERY_SIGN[::2]),
+        (lambda x: jnp.sqrt(jnp.maximum(x, 0)), lambda x: x**2, [0.5, 2], EVERY_SIGN[::2]),
         (lambda x: jnp.sqrt(-x), lambda x: jnp.sqrt(x * x + 1), [0.5, 0], EVERY_SIGN[1::2]),
         # These powers add up to one rounding less than 1, whose chart would keep no digits.
         (lambda x: x**0.7 * x**0.2 * x**0.1, lambda x: x**0.9999, [1, 1], EVERY_SIGN[:1]),

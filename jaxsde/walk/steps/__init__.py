@@ -68,6 +68,9 @@ class Leap(Protocol):
         `forced` says that no ball can start here.
         """
 
+    def is_accurate(self, here: Here, duration: Scalar) -> Scalar:
+        """Whether the law holds to rounding for so long. If not, a shorter leap is tried."""
+
     def box(self, here: Here, duration: Scalar) -> tuple[np.ndarray, np.ndarray] | None:
         """Lower and upper bounds on the position throughout, if this kind of leap has them."""
 

@@ -35,6 +35,9 @@ def find_steps(model: Model, shortcuts: bool, goal: type[Goal]) -> Steps:
     # A model that only may be a square-root one, such as Wright-Fisher with a traced start.
     if not leap or (isinstance(leap, RootLeap) and leap.roots.has_strays):
         model = model.absorbing()
+    # A box in the second chart is wider in the user's coordinates, and a level is not flat in it.
+    if not (leap or in_boxes or model.traps):
+        model = model.decorrelated()
     try:
         # Where a leap would always be taken, a ball's box is the tighter.
         ball = BallStep(model, is_confined=goal.confines)

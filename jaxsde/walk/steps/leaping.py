@@ -15,6 +15,7 @@ from jaxsde.walk.steps import Here, Leap, Taken
 from jaxsde.walk.steps.sliver import HARMLESS
 
 _GROWTH, _CUT = 1.1, 0.6  # of the span, after a box that fits and after one that does not
+_STEADY_GROWTH = 1.25  # where a leap's own accuracy limits it
 
 
 class Prospect(NamedTuple):
@@ -32,7 +33,8 @@ class Leaping:
         self.course, self.leap, self.answers = course, leap, leap.drawn
         anywhere = Here(course.model.time, 1.0, course.model.position)
         self.is_inline = not leap.given(anywhere, course.model.graph.variable())
-        self.may_jump = course.model.switches_in_time(list(leap.steady))
+        self.has_limit = leap.is_accurate(anywhere, course.model.graph.variable()) is not True
+        self.may_jump = self.has_limit or course.model.switches_in_time(list(leap.steady))
 
     def prospect(self, here: Here, walker: Walker, offered: Scalar, forced: Scalar) -> Prospect:
         course, model = self.course, self.course.model
@@ -43,12 +45,14 @@ class Leaping:
         tried = minimum(offered, walker.span)
         duration = self.leap.duration(here, tried, forced)
         length = where(duration > 0, duration, tried)
-        times = self._times(here, length)
-        fits, ceiling = times.is_smooth(self.leap.steady), None
+        fits, ceiling = self._is_exact(here, length), None
         if self.may_jump:  # a leap of an instant may cross a jump, as a sliver may
-            is_bounded = every([is_finite(times(x).magnitude) for x in self.leap.steady])
             scale = time_scale(model.settings) + walker.elapsed
-            is_brief = length <= 2.0**-46 * (scale + abs(here.time))
+            instant = 2.0**-46 * (scale + abs(here.time))
+            # Looking further keeps a pole from falling between two leaps by rounding.
+            times = self._times(here, 2 * instant if self.has_limit else length)
+            is_bounded = every([is_finite(times(x).magnitude) for x in self.leap.steady])
+            is_brief = length <= instant
             horizon = where(model.settings.horizon < ENDLESS / 2, model.settings.horizon, scale)
             is_affordable = walker.slivers.total + length <= HARMLESS * horizon
             fits = fits | (is_brief & is_bounded & is_affordable)
@@ -59,12 +63,16 @@ class Leaping:
                 ceiling = course.jumps.ceiling(box)
                 fits = fits & (ceiling.suits(length) | (walker.pending.window > 0))
         # A box's room changes slowly, and every miss costs an attempt.
-        growth = _GROWTH if course.needs_box else 2.0
+        growth = _GROWTH if course.needs_box else _STEADY_GROWTH if self.has_limit else 2.0
         longer = minimum(
             maximum(growth * tried, walker.span), LARGEST_SCALE * model.settings.horizon
         )
         span = where(fits, longer, length * _CUT)
         return Prospect((duration > 0) & is_whole, fits, duration, span, ceiling)
+
+    def _is_exact(self, here: Here, duration: Scalar) -> Scalar:
+        is_steady = self._times(here, duration).is_smooth(self.leap.steady)
+        return is_steady & self.leap.is_accurate(here, duration)
 
     def _times(self, here: Here, duration: Scalar) -> Box:
         return Box([(self.course.model.time, here.time, here.time + here.pace * duration)])
@@ -88,7 +96,7 @@ class Leaping:
         box = self._box(here, s) if self.course.goal.confines else None
         target = self.leap.target(here, s, drawn)
         if self.may_jump:
-            frozen = where(self._times(here, s).is_smooth(self.leap.steady), 0.0, s)
+            frozen = where(self._is_exact(here, s), 0.0, s)
             slivers = walker.slivers._replace(total=walker.slivers.total + frozen)
             walker = walker._replace(slivers=slivers)
         step = Taken(here, s, target, box, "leap", (self.leap, drawn))

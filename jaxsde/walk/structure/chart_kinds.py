@@ -40,7 +40,11 @@ class Factored:
         self, polynomials: Polynomials, edges: Sequence[Edge], drift: Scalar, row: Sequence[Scalar]
     ) -> None:
         self.x: Scalar = polynomials.x
-        self.polynomials, self.edges, self.distances = polynomials, edges, Distances(polynomials, edges)
+        self.polynomials, self.edges, self.distances = (
+            polynomials,
+            edges,
+            Distances(polynomials, edges),
+        )
         self.stated_drift, self.row = drift, [self.distances.rewritten(entry) for entry in row]
         self.powers: list[Scalar] = []
         for edge in edges:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde.symbolic.algebra import Simplifier
-from jaxsde.symbolic.arrays import as_array, every, is_finite, norm, where
+from jaxsde.symbolic.arrays import as_array, every, norm, where
 from jaxsde.symbolic.graph import (
     Node,
     Pass,
@@ -252,9 +252,8 @@ class _Chooser:
         if is_node(p) and next(self._inflows(side, signed)) is not None:
             is_kept = is_away & self._is_kept_in(side, signed)
         is_steep = p > 1 + _NEAR_ONE
-        if is_steep is not False:
-            y = self.hold(size ** (1 - p))
-            is_steep = every([is_steep, is_kept, is_finite(y), y > 0])
+        if is_steep is not False:  # a start on the edge has no noise, and fails in any chart
+            is_steep = every([is_steep, is_kept, self.facts.holds(is_away) is not False])
         yield given & self._any((p > 0) & (p < 1 - _NEAR_ONE), is_steep), lambda: kinds.power(side)
         is_alive = is_away if is_zero(side.edges[0].value) else True
         is_linear = every([given, p >= 1 - _NEAR_ONE, p <= 1 + _NEAR_ONE, is_kept])

@@ -1,5 +1,6 @@
 """The coordinates that the walk moves in, and the way to and from the user's."""
 
+import copy
 import math
 from typing import Any
 
@@ -7,7 +8,14 @@ import numpy as np
 
 from jaxsde.symbolic.arrays import as_array, maximum, minimum
 from jaxsde.symbolic.graph import Scalar, Substitution, mask_of, non_negative
-from jaxsde.walk.structure.charts import Flattening, Start, first_charts, in_charts, with_plain_powers
+from jaxsde.walk.structure.charts import (
+    Flattening,
+    Start,
+    first_charts,
+    in_charts,
+    with_plain_powers,
+)
+from jaxsde.walk.structure.decorrelation import Offset
 from jaxsde.walk.structure.equation import Coefficients, substitute
 from jaxsde.walk.structure.reduction import find_reduction
 from jaxsde.walk.structure.stated import Stated
@@ -51,7 +59,7 @@ class Coordinates:
         self._u_of_x = Substitution(zip(self.reduced.position, change.forward, strict=True))
         self._x_of_u = as_array(substitute(anchored, change.backward))
 
-        start = Start(self.hold, self._at_start, stated.facts)
+        start = Start(self.hold, self.at_start, stated.facts)
         self.charts = charts = first_charts(self.reduced, start, flatten)
         self.flatten = Flattening(self.reduced.position, charts)
         self.flat = in_charts(self.reduced, charts, self.flatten)
@@ -59,9 +67,35 @@ class Coordinates:
         self.is_onto = [chart.ends == (-math.inf, math.inf) for chart in charts]
         self.original = _rewritten(self.reduced, self.flatten)  # unsimplified, for its domain
         self.state = self._state()  # x in terms of y
-        forward = as_array([chart.forward(0.0) for chart in charts])
-        self.forward = self._of_the_state(forward)  # y in terms of x
-        self.start = as_array(stated.at_start(self.forward))
+        self.offsets: list[Offset] = []
+        self.forward = self._forward(0.0)  # y in terms of x
+
+    @property
+    def start(self) -> np.ndarray:
+        return as_array(self.stated.at_start(self.forward))
+
+    def less(self, offsets: list[Offset]) -> "Coordinates":
+        """With the second chart after the first. `flatten` knows of the first alone."""
+        new, flat = copy.copy(self), self.flat
+        before, drift, noise = flat.position.copy(), flat.drift.copy(), flat.noise.copy()
+        for offset in offsets:
+            before[offset.target] += offset.value
+            drift[offset.target] -= offset.drift
+            noise[offset.target, list(offset.row)] = list(offset.row.values())
+        back = Substitution(zip(flat.position, before, strict=True))
+        new.flat = _rewritten(Coefficients(flat.time, flat.position, drift, noise), back)
+        new.original = _rewritten(self.original, back)
+        new.state, new.offsets = as_array(substitute(back, self.state)), offsets
+        new.forward = new._forward(0.0)
+        return new
+
+    def _forward(self, instant: Scalar) -> np.ndarray:
+        pairs = zip(self.charts, self.reduced.drift, strict=True)
+        forward = as_array([chart.forward(drift * instant) for chart, drift in pairs])
+        there = Substitution(zip(self.flat.position, forward.copy(), strict=True))
+        for offset in self.offsets:
+            forward[offset.target] -= there(offset.value)
+        return self._of_the_state(forward)
 
     def _state(self) -> np.ndarray:
         """Rounding must not carry a coordinate past the far edge of its chart."""
@@ -75,7 +109,8 @@ class Coordinates:
         """An anchor for a function of the time and the reduced position."""
         return self.anchors.hold(self._of_the_state(value)[()])
 
-    def _at_start(self, value: Scalar) -> Scalar:
+    def at_start(self, value: Scalar) -> Scalar:
+        """The same as it is at the start, whatever events do later."""
         return self.stated.at_start(self._of_the_state(value)[()])
 
     def _of_the_state(self, values: Any) -> np.ndarray:
@@ -85,9 +120,7 @@ class Coordinates:
 
     def off_the_edge(self) -> np.ndarray:
         """`forward`, but a state on an edge that y can reach is let drift in for an instant."""
-        instant = minimum(self.stated.settings.horizon, 1.0) * _ENTRY
-        pairs = zip(self.charts, self.reduced.drift, strict=True)
-        return self._of_the_state(as_array([x.forward(drift * instant) for x, drift in pairs]))
+        return self._forward(minimum(self.stated.settings.horizon, 1.0) * _ENTRY)
 
 
 def _rewritten(equation: Coefficients, substitution: Substitution) -> Coefficients:

@@ -26,7 +26,7 @@ class System(NamedTuple):
 
 
 def find_system(model: Model) -> System | None:
-    """Its entries may hold parameters and per-draw constants, and are step functions of time."""
+    """Its entries may hold parameters and per-draw constants, and may depend on time."""
     coordinates, size = model.coordinates, len(model.position)
     if not all(coordinates.is_onto):
         return None
@@ -46,12 +46,15 @@ def find_system(model: Model) -> System | None:
                 system.matrix[i, columns[monomial]] = coefficient
             else:
                 return None
-    if any(is_node(x) and x.sloped & model.time.mask for part in system for x in part.flat):
-        return None
     original = coordinates.original
     if not _is_defined_throughout([*original.drift, *original.noise.flat], model.space):
         return None
     return system._replace(noise=system.noise[:, (system.noise != 0).any(0)])
+
+
+def varies_in_time(system: System, time: Node) -> bool:
+    """Whether some entry is not a step function of time."""
+    return any(is_node(x) and x.sloped & time.mask for part in system for x in part.flat)
 
 
 def without_noise(system: System) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxsde.symbolic.calculus import Calculus
 from jaxsde.symbolic.graph import FLAT, Scalar, Substitution, ancestors, apply, is_zero, joint_mask
 from jaxsde.walk.structure.absorption import Trap, find_traps
 from jaxsde.walk.structure.coordinates import Coordinates
+from jaxsde.walk.structure.decorrelation import find_offsets
 from jaxsde.walk.structure.equation import substitute
 from jaxsde.walk.structure.sources import trace_sources
 from jaxsde.walk.structure.stated import Stated
@@ -33,7 +34,11 @@ class Model:
             stated = Stated(trace_sources(stated), stated)
         self.stated, self.tracer, self.graph = stated, stated.tracer, stated.graph
         self.x0, self.settings = stated.x0, stated.settings
-        self.coordinates = coordinates = Coordinates(stated, flatten)
+        self.may_flatten = flatten
+        self._move_in(Coordinates(stated, flatten))
+
+    def _move_in(self, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
         self.names, self.state = coordinates.reduction.names, coordinates.state
         self.time, self.position = coordinates.flat.time, coordinates.flat.position
         self.dimension, self.space = len(self.position), joint_mask(self.position)
@@ -44,6 +49,17 @@ class Model:
         self.covariance = self.simplified(contract("ik,jk->ij", self.noise, self.noise))
         self.traps: list[Trap] = []
         self.stops: dict[int, Stop] = {}
+
+    def decorrelated(self) -> "Model":
+        """The model in the second chart, if it has one."""
+        offsets = list(find_offsets(self)) if self.may_flatten else []
+        if not offsets:
+            return self
+        model = copy.copy(self)
+        model._move_in(self.coordinates.less(offsets))
+        for j, i, *_ in (offset for offset in offsets if offset.is_certain):
+            model.covariance[i, j] = model.covariance[j, i] = 0.0
+        return model
 
     def absorbing(self) -> "Model":
         """The model in which coordinates may stop for good, if it has levels that absorb.

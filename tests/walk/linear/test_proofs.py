@@ -10,6 +10,7 @@ from jaxsde.sde import normal_form
 from jaxsde.walk.steps.linear import find_linear_leap
 from jaxsde.walk.steps.linear.leap import CoupledLeap, UncoupledLeap
 from jaxsde.walk.steps.linear.paths import find_linear_model
+from jaxsde.walk.steps.linear.varying import VaryingLeap
 from jaxsde.walk.structure.model import Model
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -157,7 +158,9 @@ LEAPS = {
     "noise with a step": (SDE(unit, lambda t, x, _: jnp.where(x > 0, 1.0, 2.0)), None),
     "a hole": (SDE(lambda t, x, _: -(x * x) / x, unit), None),
     "undefined terms cancel": (SDE(lambda t, x, _: (jnp.log(x) - x) - jnp.log(x), unit), None),
-    "smooth in time": (SDE(lambda t, x, _: -t * x, unit), None),
+    "smooth in time": (SDE(lambda t, x, _: -t * x, unit), VaryingLeap),
+    "smooth in time, and coupled": (SDE(lambda t, x, _: -t * x[::-1], unit), None),
+    "one noise, two shapes in time": (SDE(unit, lambda t, x, _: jnp.array([[t, 1], [1, 0]])), None),
     "ramp in time": (SDE(unit, lambda t, x, _: jnp.minimum(t, 1.0)), None),
     "logistic growth": (SDE(lambda t, x, _: x * (1 - x), lambda t, x, _: x), None),
 }
@@ -168,7 +171,7 @@ def test_which_models_leap(name):
     sde, kind = LEAPS[name]
     leap = find_linear_leap(Model(normal_form(sde, (2,)), True))
     assert (leap and type(leap)) is kind
-    assert bool(leap and leap.steady) == (name == "steps in time")
+    assert bool(leap and leap.steady) == (name in ("steps in time", "smooth in time"))
 
 
 def test_a_chart_onto_part_of_the_line_has_no_leap():

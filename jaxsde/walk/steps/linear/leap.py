@@ -19,7 +19,8 @@ from jaxsde.walk.steps.linear.transition import (
     transitions_on_lanes,
     uncoupled,
 )
-from jaxsde.walk.structure.linear import System, find_system, without_noise
+from jaxsde.walk.steps.linear.varying import find_varying_leap
+from jaxsde.walk.structure.linear import System, find_system, varies_in_time, without_noise
 from jaxsde.walk.structure.model import Model
 
 _MOST_ON_LANES = 6  # larger matrices go one lane at a time, to the linear algebra library
@@ -35,6 +36,8 @@ def find_linear_leap(model: Model) -> Leap | None:
     system = find_system(model)
     if system is None:
         return None
+    if varies_in_time(system, model.time):
+        return find_varying_leap(model, system)
     rates = np.diagonal(system.matrix)
     is_diagonal = np.count_nonzero(system.matrix != 0) == np.count_nonzero(rates != 0)
     if is_diagonal and all(len(set(rates[column != 0])) == 1 for column in system.noise.T):
@@ -54,6 +57,9 @@ class _LinearLeap:
 
     def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
         return available
+
+    def is_accurate(self, here: Here, duration: Scalar) -> Scalar:
+        return True
 
     def box(self, here: Here, duration: Scalar) -> tuple[np.ndarray, np.ndarray] | None:
         """Coordinates that noise never reaches have bounds. It is a box if those are enough."""

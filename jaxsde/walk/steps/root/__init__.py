@@ -74,6 +74,9 @@ class RootLeap:
             wanted = apply("or", forced, negation(every([*far, self._is_elliptic(here)])))
         return where(apply("and", roots.holds, wanted), duration, 0.0)
 
+    def is_accurate(self, here: Here, duration: Scalar) -> Scalar:
+        return True
+
     def _longest(self, roots: Roots, here: Here, available: Scalar) -> Scalar:
         """A factor that grows would lose digits in a long leap, and a stiff one could be slow."""
         kappas = [factor.kappa for factor in roots.factors]

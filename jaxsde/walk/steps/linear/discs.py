@@ -1,0 +1,108 @@
+"""Bounds on a function of time over a disc in the complex plane, about a real centre."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from jaxsde.symbolic.arrays import exp, log, minimum, where
+from jaxsde.symbolic.graph import Node, Pass, Scalar, Substitution, apply, is_node, mask_of
+
+_NEAREST = 0.9  # of the way to a pole or a branch point, which leaves room for rounding
+_ANALYTIC = frozenset((
+    *("variable", "add", "sub", "neg", "mul", "square", "div", "sqrt", "pow", "select"),
+    *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "logistic"),
+))  # fmt: skip
+
+
+class Disc(NamedTuple):
+    """The function is analytic, and within `radius` of `centre`. Else the radius is not finite."""
+
+    centre: Scalar
+    radius: Scalar
+
+    @property
+    def magnitude(self) -> Scalar:
+        return abs(self.centre) + self.radius
+
+
+def has_discs(values: Iterable[Scalar], time: Node) -> bool:
+    """Whether there is a rule for every operation that has a slope in time."""
+    stack, seen = list(values), set()
+    while stack:
+        value = stack.pop()
+        if is_node(value) and value.sloped & time.mask and value not in seen:
+            if value.operation not in _ANALYTIC:
+                return False
+            seen.add(value)
+            stack += value.inputs
+    return True
+
+
+class Discs(Pass):
+    """Step functions, and so the branches of a `select`, are taken as they are at the centre."""
+
+    def __init__(self, time: Node, centre: Scalar, radius: Scalar) -> None:
+        self.results, self.bit = {time: Disc(centre, radius)}, time.mask
+        self.at_centre = Substitution([(time, centre)])
+
+    def enters(self, value: Scalar) -> bool:
+        return bool(mask_of(value) and value.sloped & self.bit)
+
+    def leaf(self, value: Scalar) -> Disc:
+        return Disc(self.at_centre(value), 0.0)
+
+    def visit(self, node: Node, *inputs: Disc) -> Disc:
+        value = apply(node.operation, *(disc.centre for disc in inputs))
+        return Disc(value, _radius(node.operation, value, *inputs))
+
+
+def _radius(operation: str, value: Scalar, *inputs: Disc) -> Scalar:
+    """Each sums a series that majorises the function's own, or bounds its slope."""
+    x, y = inputs[0], inputs[-1]
+    match operation:
+        case "add" | "sub":
+            return x.radius + y.radius
+        case "neg":
+            return x.radius
+        case "mul" | "square":
+            return x.radius * y.magnitude + abs(x.centre) * y.radius
+        case "div":
+            return (x.radius + abs(value) * y.radius) / abs(y.centre) * exp(_turn(y))
+        case "select":
+            return where(x.centre, inputs[1].radius, y.radius)
+        case "exp" | "expm1":
+            return exp(x.centre) * _expm1(x.radius)
+        case "log" | "log1p":
+            return _turn(x if operation == "log" else Disc(1 + x.centre, x.radius))
+        case "sqrt":
+            return value * _expm1(_turn(x) / 2)
+        case "pow":  # exp(y log x)
+            change = y.magnitude * _turn(x) + y.radius * abs(log(x.centre))
+            return abs(value) * _expm1(change)
+        case "sin" | "cos":
+            return _expm1(x.radius)
+        case "sinh" | "cosh":
+            return apply("cosh", x.centre) * _expm1(x.radius)
+        case "tan":
+            sine, cosine = (Disc(apply(f, x.centre), _expm1(x.radius)) for f in ("sin", "cos"))
+            return _radius("div", value, sine, cosine)
+        case "tanh":
+            return _tanh_radius(x)
+    return _tanh_radius(Disc(x.centre / 2, x.radius / 2)) / 2  # of the logistic function
+
+
+def _expm1(value: Scalar) -> Scalar:
+    return apply("expm1", value)
+
+
+def _turn(x: Disc) -> Scalar:
+    """A bound on |log(z / centre)|."""
+    share = apply("div", x.radius, abs(x.centre))
+    return where(share <= _NEAREST, -apply("log1p", -share), math.inf)
+
+
+def _tanh_radius(x: Disc) -> Scalar:
+    """The slope is 1 / cosh^2, and |cosh(a + ib)|^2 = sinh^2 a + cos^2 b."""
+    gap = abs(x.centre) - x.radius
+    least = where(gap > 0, apply("sinh", minimum(gap, 100.0)) ** 2, 0.0)
+    return x.radius / (least + where(x.radius < 1.4, apply("cos", x.radius) ** 2, 0.0))

@@ -1,0 +1,199 @@
+"""The linear step for coefficients that are analytic in time, by a quadrature right to rounding.
+
+docs/proofs/linear.md bounds the error.
+"""
+
+import functools
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.polynomial import legendre
+
+from jaxsde.intervals.box import Box
+from jaxsde.symbolic.arrays import as_array, every, exp, matmul, maximum, sqrt, total
+from jaxsde.symbolic.graph import Scalar, ancestors, is_operation, is_zero, joint_mask, mask_of
+from jaxsde.walk.steps import Here
+from jaxsde.walk.steps.linear.discs import Disc, Discs, has_discs
+from jaxsde.walk.steps.linear.paths import normals
+from jaxsde.walk.structure.levels import Near
+from jaxsde.walk.structure.linear import System
+from jaxsde.walk.structure.model import Model
+from jaxsde.walk.structure.zeros import divided
+
+NODES, REACH = 16, 8.0  # the disc's radius is REACH half-lengths of the leap
+RULE_ERROR = 2.0**-120  # of Gauss's rule on [-1, 1], for a function below 1 on the disc
+TOLERANCE = 2.0**-56
+MOST_CHANGE = 8.0  # a half-length times the rate's radius
+_MOST_INTEGRALS = 12  # more would make too long a program; independent blocks are walked apart
+
+
+class Column(NamedTuple):
+    """One noise, which is `loadings` times a function of time whose square is `variance`."""
+
+    rate: Scalar
+    loadings: np.ndarray
+    variance: Scalar
+
+
+class Integral(NamedTuple):
+    value: Scalar
+    size: Scalar  # of the same with absolute values
+    error: Scalar
+
+
+def find_varying_leap(model: Model, system: System) -> "VaryingLeap | None":
+    """A must be diagonal, and coordinates that share a noise must share its rate and its shape."""
+    rates, columns = np.diagonal(system.matrix), []
+    if np.count_nonzero(system.matrix != 0) > np.count_nonzero(rates != 0):
+        return None
+    for column in system.noise.T:
+        loadings, shapes = as_array([_apart(entry, model.time) for entry in column]).T
+        kinds = set(zip(rates[column != 0], shapes[column != 0], strict=True))
+        if len(kinds) > 1:
+            return None
+        ((rate, shape),) = kinds
+        columns.append(Column(rate, loadings, model.calculus.simplify(shape * shape)))
+    leap = VaryingLeap(model, rates, system.offset, columns)
+    integrals = {*zip(rates, system.offset, strict=True), *((x.rate, x.variance) for x in columns)}
+    is_short = len(integrals) <= _MOST_INTEGRALS
+    return leap if is_short and has_discs(leap.coefficients, model.time) else None
+
+
+def _apart(value: Scalar, time: Scalar) -> tuple[Scalar, Scalar]:
+    """A product, as its constant factors and the rest."""
+    if not mask_of(value) & time.mask:
+        return value, 1.0
+    if is_operation(value, "neg"):
+        constant, rest = _apart(value.inputs[0], time)
+        return -constant, rest
+    if is_operation(value, "mul"):
+        (first, left), (second, right) = (_apart(x, time) for x in value.inputs)
+        return first * second, left * right
+    return 1.0, value
+
+
+class VaryingLeap:
+    description = "Gaussian steps, with integrals over time that are proved right to rounding"
+    is_always_taken = True
+
+    def __init__(
+        self, model: Model, rates: np.ndarray, offsets: np.ndarray, columns: list[Column]
+    ) -> None:
+        self.model, self.rates, self.offsets, self.columns = model, rates, offsets, columns
+        self.coefficients = [*rates, *offsets, *(column.variance for column in columns)]
+        # Squaring a noise may hide that it is undefined.
+        original, bit = model.coordinates.original, model.time.mask
+        written = ancestors([*original.drift, *original.noise.flat, *model.noise.flat])
+        self.steady: Sequence[Scalar] = [
+            x
+            for x in dict.fromkeys([*self.coefficients, *written])
+            if mask_of(x) & bit and not x.mask & model.space and not x.is_logical
+        ]
+
+    def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
+        return available
+
+    def box(self, here: Here, duration: Scalar) -> None:
+        return None
+
+    def given(self, here: Here, duration: Scalar) -> list[Scalar]:
+        return []
+
+    @property
+    def drawn(self) -> int:
+        return len(self.columns)
+
+    def draw(self, keys: Any, given: list[jax.Array], active: jax.Array) -> list[jax.Array]:
+        return list(normals(keys, 0, self.drawn))
+
+    def target(self, here: Here, duration: Scalar, drawn: np.ndarray) -> np.ndarray:
+        rule = _Rule(self.model, here, duration)
+        pairs = zip(self.rates, self.offsets, here.position, strict=True)
+        result = as_array([rule.flow(a) * y + rule.integral(a, b, 1).value for a, b, y in pairs])
+        for (rate, loadings, variance), z in zip(self.columns, drawn, strict=True):
+            spread = sqrt(maximum(rule.integral(rate, variance, 2).value, 0.0))
+            result = result + loadings * (spread * z)
+        return result
+
+    def is_accurate(self, here: Here, duration: Scalar) -> Scalar:
+        """Each error must be rounding beside its own integral, or beside the coordinate."""
+        rule, time = _Rule(self.model, here, duration), self.model.time
+        times = Box([(time, here.time, here.time + here.pace * duration)])
+        holds = [times.is_smooth(self.coefficients, time.mask)]
+        spreads = [rule.integral(x.rate, x.variance, 2) for x in self.columns]
+        for i, (rate, offset) in enumerate(zip(self.rates, self.offsets, strict=True)):
+            shares = [column.loadings[i] ** 2 for column in self.columns]
+            variance, error = (
+                total([share * getattr(x, part) for share, x in zip(shares, spreads, strict=True)])
+                for part in ("size", "error")
+            )
+            mean = rule.integral(rate, offset, 1)
+            size = abs(rule.flow(rate) * here.position[i]) + mean.size
+            holds += [
+                rule.half * rule.disc(rate).radius <= MOST_CHANGE,
+                mean.error <= TOLERANCE * (size + sqrt(variance)),
+                error <= TOLERANCE * (variance + TOLERANCE * size**2),
+                error + mean.error < np.inf,
+            ]
+        return every(holds)
+
+
+class _Rule:
+    """Gauss's rule over one leap."""
+
+    def __init__(self, model: Model, here: Here, duration: Scalar) -> None:
+        self.model, self.here, self.half = model, here, duration / 2
+        self.step = here.pace * self.half
+        self.middle = here.time + self.step
+        # The margin keeps a leap from ending within the clock's rounding of a singularity.
+        self.disc = Discs(model.time, self.middle, REACH * self.step + 2.0**-51 * abs(self.middle))
+        self._polynomial = Near(model.time, 0.0, 1.0, set(), decides=False)
+
+    def _at_nodes(self, value: Scalar, count: int = NODES) -> np.ndarray:
+        times = [self.middle + self.step * x for x in _nodes(count)]
+        return as_array([self.model.at(t, self.here.position, value) for t in times])
+
+    def _exponents(self, rate: Scalar) -> np.ndarray:
+        """The rate's integrals to the end: from the start, and then from each node."""
+        terms = self._polynomial(rate)
+        is_polynomial = not joint_mask(terms) & self._polynomial.distance.mask
+        count = len(terms) if is_polynomial else NODES
+        return matmul(_to_the_end(count).astype(object), self._at_nodes(rate, count) * self.half)
+
+    def flow(self, rate: Scalar) -> Scalar:
+        return exp(self._exponents(rate)[0])
+
+    def integral(self, rate: Scalar, value: Scalar, power: int) -> Integral:
+        """Of the value times a power of the flow from its time to the end."""
+        if is_zero(value):
+            return Integral(0.0, 0.0, 0.0)
+        terms = exp(self._exponents(rate)[1:]) ** power * self._at_nodes(value)
+        weights = _to_the_end(NODES)[0].astype(object)
+        discs: list[Disc] = [self.disc(rate), self.disc(value)]
+        growth = exp(discs[0].magnitude * self.half * (power * (REACH + 1)))
+        error = discs[1].magnitude * growth * RULE_ERROR
+        return Integral(*(x * self.half for x in (*matmul([terms, abs(terms)], weights), error)))
+
+
+@functools.cache
+def _nodes(count: int) -> list[float]:
+    return list(legendre.leggauss(count)[0].tolist())
+
+
+@functools.cache
+def _to_the_end(count: int) -> np.ndarray:
+    """Integrals of the nodes' Lagrange polynomials up to 1, from -1 and from each of NODES nodes."""
+    nodes, starts = ([Fraction(x) for x in _nodes(n)] for n in (count, NODES))
+    columns = []
+    for node in nodes:  # in whole numbers, so that each entry is rounded once
+        rising = [Fraction(1)]
+        for other in (x for x in nodes if x != node):
+            pairs = zip([0, *rising], [*rising, 0], strict=True)
+            rising = [(lower - other * same) / (node - other) for lower, same in pairs]
+        areas = [term / (k + 1) for k, term in enumerate(rising)]
+        ends = [divided([0, *areas], x)[1] for x in (1, -1, *starts)]
+        columns.append([float(ends[0] - end) for end in ends[1:]])
+    return np.array(columns).T
