@@ -95,7 +95,7 @@ SCALARS = {
     "displaced and crossed": (scalar(lambda x, a: a * x, lambda x, a: x + 1, 0.1), 1.0, "x"),
     "a shifted root": (scalar(lambda x, a: -x, lambda x, a: (2 - x) ** 0.5), 1.0, "|x - 2|^0.5"),
     "bounded": (BOUNDED, 0.1, "log(|x + 1| / |x - 1|)"),
-    "bounded, from outside": (BOUNDED, 1.5, "log|x + 1|"),
+    "bounded, from outside": (BOUNDED, 1.5, "log|x - 1|"),
     "multiplied out": (scalar(lambda x, a: x - x**3, lambda x, a: x - x * x), 0.4, LOGIT),
     "pushed inwards": (scalar(lambda x, a: a - x, lambda x, a: x * (1 - x), 0.5), 0.4, LOGIT),
     "pushed out": (scalar(lambda x, a: a - x, lambda x, a: x * (1 - x), 1.5), 0.4, "log|x|"),
@@ -201,7 +201,7 @@ def volatility(shape, own, rho=-0.9, xi=0.5):
 
 PAIRS = {
     "3/2": (volatility(jnp.sqrt, lambda v: v**1.5), True),
-    "SABR": (models.sabr(), True),
+    "SABR": (volatility(lambda v: v, lambda v: v), True),
     "lognormal variance": (volatility(jnp.sqrt, lambda v: v), True),
     "Scott": (volatility(jnp.exp, lambda v: 1.0), True),
     "Heston": (models.heston(), True),

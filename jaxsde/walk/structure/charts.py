@@ -143,7 +143,7 @@ class _Chooser:
         return not (starts_away and _Signs(self.facts)(inflow) in (0, 1))
 
     def _inflows(self, side: Factored, signed: dict[Node, Scalar]) -> Iterator[Scalar | None]:
-        """A number with the sign of each size's drift where it is zero, or None if that vanishes."""
+        """Each size's drift where it is zero, but for a positive factor. None if it vanishes."""
         powers, rest = side.drift()
         for edge, power, sign in zip(side.edges, powers, (1.0, -1.0), strict=False):
             sizes = [(x.size, 0.0 if x is edge else side.width) for x in side.edges]
@@ -179,11 +179,13 @@ class _Chooser:
     def _candidates(self, signed: dict[Node, Scalar], keeps_sign: bool) -> Candidates:
         zeros = self.polynomials.zeros(self.noises[0])[:_MOST_ZEROS] if self.noises else []
         zeros = [x for x in zeros if self._holds(x.exists & x.is_accurate) is not False]
-        yield from self._at_rest([Zero(0.0)] * keeps_sign + zeros, signed)
+        yield from self._at_rest([Zero(0.0)] * keeps_sign + zeros)
         yield from itertools.islice(self._between(zeros, signed), 1)
         if keeps_sign:
             yield from self._on_one_side(self.at_zero, signed, True)
-        for zero in zeros[: 0 if keeps_sign else None]:
+            return
+        gaps = self.facts.guess([self.start.first(abs(self.x - zero.value)) for zero in zeros])
+        for zero in (zeros[k] for k in np.argsort(gaps, kind="stable")):
             sign = self._settled(self.hold(self.x) > zero.value)
             condition = self._is_usable(zero) & (self.hold(abs(self.x - zero.value)) > 0)
             side = self._factored((zero.value, sign))
@@ -206,7 +208,7 @@ class _Chooser:
         is_near = apply("or", *(abs(zero.value) <= size for size in sizes))
         return every([zero.exists, zero.is_accurate, is_near])
 
-    def _at_rest(self, zeros: list[Zero], signed: dict[Node, Scalar]) -> Candidates:
+    def _at_rest(self, zeros: list[Zero]) -> Candidates:
         """A path that starts on a zero of the noise and the drift, both Lipschitz, stays there."""
         for zero in zeros:
             is_plain = is_zero(zero.value) and not is_node(p := self.at_zero.power) and p <= 1
@@ -218,7 +220,7 @@ class _Chooser:
 
     def _between(self, zeros: list[Zero], signed: dict[Node, Scalar]) -> Candidates:
         """Intervals between two zeros of the same power, the narrowest first."""
-        x, pairs = self.hold(self.x) if zeros else 0.0, []
+        pairs = []
         for first, second in itertools.combinations([Zero(0.0), *zeros], 2):
             sign = self._settled(second.value > first.value)
             side = self._factored((first.value, sign), (second.value, -sign))
@@ -227,14 +229,8 @@ class _Chooser:
             # Without its second zero, the noise may be one for the square-root step.
             if side.power < 1 and is_zero(first.value) and not self.facts.holds(second.exists):
                 continue
-            inside = [edge.sign * (x - edge.value) for edge in side.edges]
-            # A gradient cannot follow a start that moves off an edge, and is told only of zero.
-            is_closed = [
-                side.power < 1 and (is_zero(edge.value) or self.facts.holds(gap >= 0) is True)
-                for edge, gap in zip(side.edges, inside, strict=True)
-            ]
             condition = every([
-                *(gap >= 0 if closed else gap > 0 for gap, closed in zip(inside, is_closed, strict=True)),
+                *(self._starts_inside(edge, side.power < 1) for edge in side.edges),
                 *(self._is_usable(first), second.exists, second.is_accurate, side.width > 0),
                 self._is_kept_in(side, signed),
             ])  # fmt: skip
@@ -244,6 +240,12 @@ class _Chooser:
         for condition, side in (pairs[k] for k in np.argsort(widths, kind="stable")):
             make = kinds.logit if side.power == 1 else kinds.arcsine
             yield condition, lambda make=make, side=side: make(side)  # type: ignore[misc]
+
+    def _starts_inside(self, edge: Edge, can_be_reached: bool) -> Scalar:
+        """A gradient cannot follow a start that moves off an edge, and looks for that only at 0."""
+        gap = edge.sign * (self.hold(self.x) - edge.value)
+        is_closed = can_be_reached and (is_zero(edge.value) or self.facts.holds(gap >= 0))
+        return gap >= 0 if is_closed else gap > 0
 
     def _on_one_side(self, side: Factored, signed: dict[Node, Scalar], given: Scalar) -> Candidates:
         p, (size,) = side.power, side.sizes()

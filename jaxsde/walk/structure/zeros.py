@@ -134,7 +134,7 @@ class _Between(_InOne):
 
 
 class Distances(_InOne):
-    """Writes the sums that vanish at an edge as multiples of its size, so they keep their digits."""
+    """Writes the sums that vanish at an edge as multiples of its size, to keep their digits."""
 
     def __init__(self, polynomials: Polynomials, edges: Sequence[Edge]) -> None:
         super().__init__(x := polynomials.x)

@@ -185,7 +185,7 @@ def _nodes(count: int) -> list[float]:
 
 @functools.cache
 def _to_the_end(count: int) -> np.ndarray:
-    """Integrals of the nodes' Lagrange polynomials up to 1, from -1 and from each of NODES nodes."""
+    """Integrals up to 1 of the nodes' Lagrange polynomials, from -1 and from the rule's nodes."""
     nodes, starts = ([Fraction(x) for x in _nodes(n)] for n in (count, NODES))
     columns = []
     for node in nodes:  # in whole numbers, so that each entry is rounded once
