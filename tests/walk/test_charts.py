@@ -147,7 +147,7 @@ def test_after_an_event_the_chart_is_picked_again():
     sde = scalar(still, lambda x, a: 1 - x * x, events=[jump])
     inside, outside = Charted(sde, 0.5), Charted(sde, 1.5)
     assert inside.names == outside.names
-    np.testing.assert_allclose([inside.start[0], outside.start[0]], np.log([3.0, 2.5]))
+    np.testing.assert_allclose([inside.start[0], outside.start[0]], np.log([3.0, 0.5]))
     outside.assert_follows_ito()
 
 

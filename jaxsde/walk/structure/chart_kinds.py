@@ -89,6 +89,7 @@ class Factored:
         back = Substitution(zip((edge.size for edge in self.edges), sizes, strict=True))
         first = self.edges[0]
         at_zero = (math.nan if is_node(self.power) else self.power) if is_zero(first.value) else 0.0
+        more.setdefault("power_at_zero", at_zero)
         return Chart(
             y=y,
             rewritten=lambda value: back(self.distances.rewritten(value)),
@@ -96,7 +97,7 @@ class Factored:
             row=[back(first.sign * entry) for entry in row],
             span=self.span,
             may_round_out=len(sizes) > 1 and not _adds_exactly(first.value, self.edges[1].value),
-            **{"power_at_zero": at_zero} | more,
+            **more,
         )
 
     def label(self, edge: Edge) -> str:

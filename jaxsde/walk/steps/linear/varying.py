@@ -90,7 +90,7 @@ class VaryingLeap:
         self.steady: Sequence[Scalar] = [
             x
             for x in dict.fromkeys([*self.coefficients, *written])
-            if mask_of(x) & bit and not x.mask & model.space and not x.is_logical
+            if mask_of(x) & bit and not x.mask & model.space and not (x.is_logical or x.width)
         ]
 
     def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
@@ -189,7 +189,7 @@ def _to_the_end(count: int) -> np.ndarray:
     nodes, starts = ([Fraction(x) for x in _nodes(n)] for n in (count, NODES))
     columns = []
     for node in nodes:  # in whole numbers, so that each entry is rounded once
-        rising = [Fraction(1)]
+        rising: list[Any] = [Fraction(1)]
         for other in (x for x in nodes if x != node):
             pairs = zip([0, *rising], [*rising, 0], strict=True)
             rising = [(lower - other * same) / (node - other) for lower, same in pairs]
