@@ -31,7 +31,8 @@ def test_coefficients_follow_the_chain_rule(x64, calculus, ito_term):
 def test_a_flattening_chart_keeps_the_law():
     sde = jaxsde.SDE(BROWNIAN.drift, lambda t, x, a: 1 + x)  # a martingale
     flat = jaxsde.transform(sde, lambda t, x, a: jnp.log(1 + x), lambda t, y, a: jnp.exp(y) - 1)
-    direct, charted = (jaxsde.sample(KEY, s, 0.0, 1.0, num_samples=4000) for s in (sde, flat))
+    options = {"num_samples": 4000, "method": jaxsde.Walk(flatten=False)}
+    direct, charted = (jaxsde.sample(KEY, s, 0.0, 1.0, **options) for s in (sde, flat))
     assert_mean(jnp.expm1(charted.values), 0.0, not_this=np.expm1(0.5))
     assert charted.work.mean() < direct.work.mean() / 5
 
