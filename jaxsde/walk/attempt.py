@@ -79,7 +79,7 @@ class _Turn:
         """The draw is over, an event happens, or the leg ends."""
         course, walker, here, pending = self.course, self.walker, self.here, self.walker.pending
         is_free = pending.rest <= 0 if course.resets else True
-        is_over, end = walker.elapsed >= self.leg.length, self.leg.end
+        is_over, end = walker.elapsed >= self.leg.length, course.closing_time(self.leg, walker)
         resets = {k: due & is_free for k, due in course.resets.due(here, is_over, end).items()}
         at_a_reset = negation(every(negation(as_array(list(resets.values())))))
         yield course.goal.is_reached(here, at_a_reset), walker.ended(0.0)
