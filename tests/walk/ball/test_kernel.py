@@ -108,6 +108,16 @@ def test_proposals_lie_in_the_ball_and_know_their_rho(ball, tau):
         assert points.s.mean() / 0.3 == pytest.approx(ball.mean_duration, rel=0.06)
 
 
+@pytest.mark.parametrize("beta", [1e-3, 0.07, 0.7, 1.75])
+def test_the_clock_keeps_its_digits(beta):
+    ball, x = Ball(1, beta=beta), np.geomspace(1e-30, 1, 3000)
+    clock = np.expm1(2 * beta * x) / np.expm1(2 * beta)
+    np.testing.assert_allclose(ball.narrowing(x), narrowing(ball, x), rtol=2e-15)
+    np.testing.assert_allclose(ball.clock(x), clock, rtol=2e-14)
+    variable = Graph().variable()
+    np.testing.assert_allclose(in_numpy([ball.when(variable)], {variable: clock})[0], x, rtol=1e-14)
+
+
 KILLING = 6.0
 
 

@@ -15,10 +15,9 @@ from jaxsde.walk.structure.model import Model
 
 MAX_CURVED_DIMENSION = 20  # with state-dependent noise the bounds hold tensors of rank four
 
-_CHEAP = ("variable", "add", "sub", "neg", "mul", "square", "exp")  # to expand in a series
 # Wherever one of these has a finite slope, it has every derivative.
 _ANALYTIC = frozenset((
-    *(*_CHEAP, "div", "expm1", "log", "log1p"),
+    *("variable", "add", "sub", "neg", "mul", "square", "div", "exp", "expm1", "log", "log1p"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh"),
     *("atanh", "logistic", "softplus", "erf", "erfc", "erf_inv"),
 ))  # fmt: skip
@@ -89,11 +88,16 @@ class Coefficients:
     @property
     def best_order(self) -> int:
         """Of the centre. A higher one serves small noise, and costs more for each operation."""
-        nodes = [x for x in ancestors(self.model.drift) if x.mask & self.calculator.moving]
-        if sum(node.operation not in _CHEAP for node in nodes) > max(200, 8 * self.model.dimension):
+        size, bends = self.model.dimension, list(filter(self._bends, ancestors(self.model.drift)))
+        functions = [node for node in bends if node.operation not in ("mul", "square")]
+        if len(functions) > max(200, 8 * size):
             return 2
-        is_cheap = len(nodes) <= 40 and all(node.operation in _CHEAP for node in nodes)
-        return 4 if is_cheap and 1 < self.model.dimension < 4 and not self.is_curved else 3
+        return 4 if 1 < size < 4 and len(bends) < 4 and not (functions or self.is_curved) else 3
+
+    def _bends(self, node: Scalar) -> bool:
+        """Whether the operation is not linear in what moves."""
+        moving = sum(bool(mask_of(x) & self.calculator.moving) for x in node.inputs)
+        return moving > {"add": 2, "sub": 2, "neg": 1, "mul": 1}.get(node.operation, 0)
 
     @property
     def highest_order(self) -> float:

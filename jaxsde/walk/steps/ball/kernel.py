@@ -18,7 +18,8 @@ from jaxsde.symbolic.arrays import (
     total,
     where,
 )
-from jaxsde.symbolic.graph import Scalar, apply
+from jaxsde.symbolic.graph import Scalar
+from jaxsde.walk.steps.ball.clock import log1p, z_coth_z
 
 _MOST_SQUARED = 128  # of q. A higher power needs a logarithm anyway, and its factors may overflow
 
@@ -56,23 +57,20 @@ class Ball:
 
     def clock(self, x: Any) -> Any:
         """T, which rises from 0 to 1."""
-        return self._grown(x) * (1 / math.expm1(2 * self.beta)) if self.beta else x
+        if not self.beta:
+            return x
+        power = x * (2 * self.beta)
+        return power / (self.narrowing(x) - power) * (1 / math.expm1(2 * self.beta))
 
     def when(self, clock: Scalar) -> Scalar:
         """The inverse of `clock`."""
         if not self.beta:
             return clock
-        return apply("log1p", clock * math.expm1(2 * self.beta)) * (0.5 / self.beta)
+        return log1p(clock * math.expm1(2 * self.beta)) * (0.5 / self.beta)
 
     def narrowing(self, x: Any) -> Any:
         """n^2: the reference process's variance over that of the paths that have not stopped."""
-        if not self.beta:
-            return 1.0
-        return x * (2 * self.beta) + x * (2 * self.beta) / self._grown(x)
-
-    def _grown(self, x: Any) -> Any:
-        power = x * (2 * self.beta)
-        return np.expm1(power) if isinstance(x, np.ndarray) else apply("expm1", power)
+        return x * self.beta + z_coth_z(x * self.beta, self.beta) if self.beta else 1.0
 
     def radial_rates(self, x: Any) -> tuple[Any, Any]:
         """What multiplies r^2 and |N' xi|^2 in s lambda. With one layer the two are the same."""

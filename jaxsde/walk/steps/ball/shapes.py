@@ -68,7 +68,7 @@ def supremum(ball: Ball, shape: Shape) -> float:
     deepest, decay = 30 / ball.alpha, 1 + shape.power - ball.alpha
     assert decay >= ball.alpha, "the killing rate must outgrow the shape as s falls"
     s = np.exp(-deepest * np.linspace(0, 1, _CELLS[0]) ** 3)[:, None]
-    widest = -ball.q * np.log(ball.clock(s))
+    widest = np.maximum(-ball.q * np.log(ball.clock(s)), 0)
     gap = np.concatenate([[0.0], np.geomspace(1e-3, widest.max(), _CELLS[1])])[None]
     late, early, rho = s[:-1], s[1:], np.exp(-gap / 2)
     most, least = widest[1:] - gap[:, :-1], np.maximum(widest[:-1] - gap[:, 1:], 0)  # of r^2
@@ -95,7 +95,7 @@ def supremum(ball: Ball, shape: Shape) -> float:
             ratio(most, 0.5), ratio(most, (1 + pull) / 2, slope + pull * ball.beta / 2)
         )
     elif shape.radial == 1:
-        cells = ratio(np.clip(rate / np.maximum(slope, 1e-300), least, most))
+        cells = ratio(np.clip(rate / slope, least, most) if ball.beta else most)
     else:
         cells = ratio(most if shape.radial else least)
     # Deeper than the cells, the shape grows as a power of the depth, and the rate exponentially.
