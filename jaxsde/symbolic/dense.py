@@ -129,7 +129,7 @@ class Layers:
             is_left[places] = False
             rows = np.flatnonzero((weights[:, places] != 0).any(axis=1))  # others stay zero
             if len(rows):
-                matrix = wide.constant(self.graph, weights[np.ix_(rows, places)].ravel())
+                matrix = wide.constant(self.graph, weights[rows][:, places].ravel().tolist())
                 value = self._gather(tuple(values[places]))
                 product = apply(wide.Product(len(places)), matrix, value)
                 for i, row in enumerate(rows):

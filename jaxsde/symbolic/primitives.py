@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from jaxsde.symbolic import arrays
 from jaxsde.symbolic.arrays import as_array, each, elementwise, where
@@ -83,6 +84,15 @@ def _remainder(equation: Any, x: Any, y: Any) -> Any:
         return elementwise("rem")(x, y)
     quotient = _divide(equation, x, y)
     return x - y * (_truncate(quotient) if kind_of(equation.outvars[0]) == "f" else quotient)
+
+
+def _round(equation: Any, x: Any) -> Any:
+    """Right on ties too, where a step function may sit for whole stretches."""
+    if equation.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
+        up, down = x * 0.5 + 0.25, 0.25 - x * 0.5
+    else:
+        up, down = arrays.maximum(x, 0.0) + 0.5, 0.5 - arrays.minimum(x, 0.0)
+    return each(whole_number, arrays.floor(up) - arrays.floor(down))
 
 
 def _convert(equation: Any, x: Any) -> Any:
@@ -221,7 +231,7 @@ RULES: dict[str, Rule] = {
     "one_minus_square": _plain(lambda x: 1.0 - x * x),
     "polynomial": _plain(lambda x, *rising: functools.reduce(lambda y, c: y * x + c, rising[::-1])),
     "ceil": _plain(lambda x: -arrays.floor(-x)),
-    "round": _plain(lambda x: arrays.floor(x + 0.5)),
+    "round": _round,
     "clamp": _plain(lambda low, x, high: arrays.minimum(arrays.maximum(x, low), high)),
     "is_finite": _plain(lambda x: each(arrays.is_finite, x)),
     "xor": _plain(lambda x, y: _where(x, arrays.negation(y), y, logical=True)),

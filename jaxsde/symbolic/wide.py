@@ -205,6 +205,16 @@ class _Entry(Pass):
         return apply(node.operation, *inputs)
 
 
+def summands(pick: Node) -> list[tuple[Scalar, Scalar]]:
+    """For an entry of a product, the weights and the entries that it sums. Otherwise nothing."""
+    operation = pick.operation
+    if not isinstance(operation, Pick) or not isinstance(pick.inputs[0].operation, Product):
+        return []
+    matrix, value = pick.inputs[0].inputs
+    first = operation.place * value.width
+    return [(_entry(matrix, first + j), apply(Pick(j), value)) for j in range(value.width)]
+
+
 def entries(value: Node) -> list[Scalar]:
     """A wide value's entries, or a scalar alone."""
     return [_Entry(place)(value) for place in range(value.width)] or [value]

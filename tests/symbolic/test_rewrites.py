@@ -1,9 +1,11 @@
 """Folds, signs, simplifying and factoring keep the value of random expressions."""
 
+import jax
 import numpy as np
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from jaxsde.intervals import enclose
 from jaxsde.intervals.box import Box
 from jaxsde.symbolic import arrays
 from jaxsde.symbolic.algebra import Factoring, Simplifier
@@ -129,3 +131,13 @@ def test_simplifying_does_not_move_a_tie():
     weeks = arrays.floor(arrays.floor(t) / 49)  # 49 * (1 / 49) is below 1
     assert in_numpy([Simplifier()(weeks + t)], {t: 49.5}) == [50.5]
     assert in_numpy(Box([(t, t, t + 0.25)])(weeks), {t: 49.5}) == [1, 1]
+
+
+@pytest.mark.parametrize("rounded", [jnp.round, jax.lax.round])
+def test_a_step_function_is_rounded_as_jax_does_on_ties(x64, rounded):
+    def function(x):
+        return rounded(jnp.floor(x) / 2)
+
+    points = np.arange(-7.5, 8)[:, None]
+    (bounds,) = enclose(function, points - 0.1, points + 0.1)
+    np.testing.assert_array_equal(bounds, [function(points)] * 2)

@@ -88,6 +88,22 @@ def test_a_step_with_interpreted_stretches_has_numpys_values(x64, monkeypatch):
     np.testing.assert_allclose(run(bench.numbers), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("in_args", [False, True])
+def test_a_total_that_the_last_layer_conserves_is_seen(x64, in_args):
+    (matrix, bias), shares = WEIGHTS[-1], np.array([[1.0], [-2.0]])
+    weights = [*WEIGHTS[:-1], (shares * matrix[:1], 0 * bias)]
+
+    def drift(t, x, args):
+        return network(t, x, args or weights)
+
+    def noise(t, x, args):
+        return drift(t, x, args)[:, None] + 9 * shares
+
+    for diffusion in (lambda t, x, _: shares, noise):
+        bench = Bench(SDE(drift, diffusion, weights if in_args else None), np.zeros(2))
+        assert bench.model.dimension == 1 and bench.plan.job.step.is_wide
+
+
 def _towards_a_mixture(t, x, args):
     """Brownian motion with one of these velocities, at random, solves this equation."""
     velocities, factor = args

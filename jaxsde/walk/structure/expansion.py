@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxsde.symbolic.arrays import combine, total
 from jaxsde.symbolic.graph import Node, Pass, Scalar, apply, is_node, is_zero
+from jaxsde.symbolic.wide import summands
 
 Monomial = frozenset[tuple[Any, int]]  # (atom, exponent) pairs
 Terms = dict[Monomial, Scalar]
@@ -60,6 +61,12 @@ class Expansion(Pass):
                 mirrored = self._atoms.get((operation, _name(scaled(inputs[0], -1.0))))
                 if mirrored is not None:
                     return {frozenset([(mirrored, 1)]): -1.0}
+            case _ if pairs := summands(node):  # relations between a layer's rows must be seen
+                terms: Terms = {}
+                for weight, entry in pairs:
+                    for term, value in _product(self(weight), self._atom(entry, entry)).items():
+                        _add_to(terms, term, value)
+                return terms
         return self._atom(node, (node.operation, *map(_name, inputs)) if inputs else node)
 
     def _whole(self, value: Scalar, terms: Terms) -> Terms:
