@@ -72,7 +72,7 @@ def main() -> None:
     counts = [10**4] if report.quick else [3 * 10**4, 3 * 10**5, 3 * 10**6]
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as processes:
-        rows = list(processes.map(time_and_memory, counts))
+        rows = list((map if report.quick else processes.map)(time_and_memory, counts))
     report.text(
         "The ring model to T = 1 in float64, each count in a fresh process. Memory is the rise in "
         "the process's peak after a first call of 1,000 draws."

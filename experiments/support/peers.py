@@ -193,10 +193,13 @@ def timed(sampler: Sampler, seed: int, count: int) -> Timing:
 def run_for(sampler: Sampler, unit: int, seconds: float, most: int = 2**24) -> Timing:
     """Compile, then time a multiple of `unit` paths that takes about `seconds`."""
     sampler(0, unit)
-    trial = timed(sampler, 0, unit)
-    while trial.seconds < seconds / 8 and 4 * len(trial.rows) <= most:
-        trial = timed(sampler, 0, 4 * len(trial.rows))
-    return timed(sampler, 1, unit * max(1, int(min(most, trial.rate * seconds) / unit)))
+    run = timed(sampler, 0, unit)
+    while run.seconds < seconds / 2:  # a short call is mostly tracing, so its rate says little
+        count = unit * int(min(most, run.rate * seconds) / unit)
+        if count <= len(run.rows):
+            break
+        run = timed(sampler, 1, min(count, 64 * len(run.rows)))
+    return run
 
 
 def run_peer(make: Callable[[int], Sampler], seconds: float, batch: int = BATCH) -> Timing:
