@@ -1,7 +1,9 @@
 """Folds, signs, simplifying and factoring keep the value of random expressions."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
