@@ -19,7 +19,8 @@ def draw(key, x0, rate):
 
 batch = jax.random.split(jax.random.key(0), 8), np.linspace(-1, 1, 16).reshape(8, 2), np.arange(8.0)
 split, results = PartitionSpec("batch"), []
-for kind, function in (AxisType.Auto, draw), (AxisType.Explicit, auto_axes(draw, out_sharding=split)):
+wrapped = auto_axes(draw, out_sharding=split)
+for kind, function in (AxisType.Auto, draw), (AxisType.Explicit, wrapped):
     mesh = jax.make_mesh((2,), ("batch",), axis_types=(kind,))
     with jax.set_mesh(mesh):
         results.append(jax.jit(function)(*jax.device_put(batch, NamedSharding(mesh, split))))
