@@ -18,7 +18,7 @@ def distribution(x: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     report = Report("multilevel_levels", __doc__)
-    count, max_calls = (60, 2000) if report.quick else (600, 50_000)
+    count, max_calls = (60, 2000) if report.quick else (1000, 50_000)
     sde = jaxsde.SDE(lambda t, x, args: jnp.tanh(x), lambda t, x, args: 1.0)
     report.text(
         f"dX = tanh(X) dt + dW from 0 to time 1, with derived bounds and `oracle=Walk()`: "
