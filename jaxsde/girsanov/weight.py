@@ -1,7 +1,7 @@
 """Enclosures of the log Girsanov weight along a certified Brownian path.
 
 For dY = f(Y, s) ds + dW on [0, 1], log L is the Stratonovich integral of f along Y minus the time
-integral of V = (|f|^2 + div f) / 2. docs/girsanov.md proves the bound, in the same symbols.
+integral of V = (|f|^2 + div f) / 2. docs/proofs/girsanov.md proves the bound, in these symbols.
 """
 
 import functools

@@ -20,7 +20,7 @@ def additive_bounds(
 
     The density lies between those of the drifts that push hardest away from and towards each
     point. Its derivatives come from shifting the path in Girsanov's formula. These bounds are
-    not in the paper; their formulas and proofs are in docs/multilevel.md.
+    not in the paper; their formulas and proofs are in docs/proofs/multilevel.md.
 
     Args:
         lower: the box's least corner.

@@ -101,7 +101,7 @@ def general_bounds(
 
     C_S is the parametrix bound of Algorithm 7 and delta_S the control bound of Algorithm 8, both
     corrected. The curvature bound is ours, and is infinite unless the diffusion varies gently.
-    The formulas and their proofs are in docs/multilevel.md.
+    The formulas and their proofs are in docs/proofs/multilevel.md.
 
     Example:
         >>> import math
