@@ -61,7 +61,7 @@ def _findings(course: Course) -> Lines:
     model = course.model
     for offset in model.coordinates.offsets:
         target, driver = model.names[offset.target], model.names[offset.driver]
-        yield "second chart", f"{target}, without the noise that it shares with {driver}"
+        yield "second chart", f"in sample, {target} without the noise it shares with {driver}"
     for trap in model.traps:
         (level,) = model.stated.facts.guess([trap.value])
         others = [model.names[j] for j in trap.held if j != trap.coordinate]

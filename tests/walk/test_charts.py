@@ -15,6 +15,7 @@ from jaxsde.walk.steps.root import find_root_leap
 from jaxsde.walk.structure.model import Model
 from jaxsde.walk.structure.sources import trace_sources
 from jaxsde.walk.structure.stated import Settings, Stated
+from tests.walk.lanes import Bench
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -79,17 +80,17 @@ INVERSE = scalar(lambda x, a: a * x * (0.2 - x), lambda x, a: 3 * x**1.5, 20.0)
 SCALARS = {
     "3/2": (INVERSE, 0.06, "|x|^-0.5"),
     "a square, from below": (scalar(still, lambda x, a: x * x), -2.0, "|x|^-1"),
-    "CKLS": (scalar(lambda x, a: a - x, lambda x, a: x**a, 1.3), 0.5, "|x|^(1 - p)"),
+    "CKLS": (scalar(lambda x, a: a - x, lambda x, a: x**a, 1.3), 0.5, "|x|^-0.3"),
     "a steep noise that is crossed": (scalar(lambda x, a: -1.0, lambda x, a: x * x), 1.0, "x"),
     **{
         f"CEV {beta}": (models.cev(beta=beta), 2.0, name)
         for beta, name in {
-            -1.0: "x", 0.0: "x", 0.3: "|x|^(1 - p)", 0.5: "|x|^0.5", 0.9995: "log|x|",
-            1.0: "log|x|", 1.0005: "log|x|", 2.2: "|x|^(1 - p)",
+            -1.0: "x", 0.0: "x", 0.3: "|x|^0.7", 0.5: "|x|^0.5", 0.9995: "log|x|",
+            1.0: "log|x|", 1.0005: "log|x|", 2.2: "|x|^-1.2",
         }.items()
     },
-    "displaced": (scalar(still, lambda x, a: 0.3 * (x + a), 0.03), 0.0, "log|x - a|"),
-    "a blend, from below": (scalar(still, lambda x, a: a * x + 1 - a, 0.5), -3.0, "log|x - a|"),
+    "displaced": (scalar(still, lambda x, a: 0.3 * (x + a), 0.03), 0.0, "log|x + 0.03|"),
+    "a blend, from below": (scalar(still, lambda x, a: a * x + 1 - a, 0.5), -3.0, "log|x + 1|"),
     "a blend without x": (scalar(still, lambda x, a: a * x + 1 - a, 0.0), 1.0, "x"),
     "a zero too far to count from": (scalar(still, lambda x, a: 1 + 1e-12 * x), 1.0, "x"),
     "displaced and crossed": (scalar(lambda x, a: a * x, lambda x, a: x + 1, 0.1), 1.0, "x"),
@@ -102,16 +103,19 @@ SCALARS = {
     "a capacity below zero": (
         scalar(lambda x, a: x * (1 - x / a), lambda x, a: x * (a - x), -7.0),
         -2.0,
-        "log(|x| / |x - b|)",
+        "log(|x| / |x + 7|)",
     ),
     "three zeros": (scalar(still, lambda x, a: x * (1 - x**2)), -0.5, "log(|x| / |x + 1|)"),
+    "a zero between the roots": (scalar(still, lambda x, a: x * (1 - x**2) ** 0.5), 0.5, "log|x|"),
+    "a sine between the zeros": (scalar(still, lambda x, a: jnp.sin(x) * (1 - x**2)), 0.5, "x"),
+    "a sign is no polynomial": (scalar(still, lambda x, a: x * (2 + abs(x) / x) + 1), -0.5, "x"),
     "no real zero": (scalar(still, lambda x, a: a + x * x, 1.0), 0.5, "x"),
     "unequal powers": (scalar(still, lambda x, a: x * jnp.sqrt(1 - x)), 0.5, "log|x|"),
     "Jacobi": (JACOBI, 0.9, ARCSINE),
     "Jacobi between parameters": (
         scalar(lambda x, a: 0.2 - x, lambda x, a: jnp.sqrt((a[1] - x) * (x - a[0])), (-0.1, 0.7)),
         0.3,
-        "atan(sqrt(|x - a| / |x - b|))",
+        "atan(sqrt(|x + 0.1| / |x - 0.7|))",
     ),
     "clipped, with selection and mutation": (
         scalar(lambda x, a: x * (1 - x) * (1 + x) + 0.1 * (1 - x) - 0.2 * x, clipped, 9.0),
@@ -178,6 +182,28 @@ def test_a_start_on_a_zero_of_both_coefficients_stays(sde, x0):
     assert np.isfinite(charted(charted.model.drift, [3.0])).all()
 
 
+@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("ends", [(0.0, 3.0), (3.0, 0.0)])
+def test_an_edge_that_is_given_as_zero_keeps_the_digits_next_to_it(ends, is_traced):
+    charted = Charted(scalar(still, lambda x, a: (x - a[0]) * (a[1] - x), ends), 1e-30, is_traced)
+    assert abs(charted.start[0]) > 60
+    np.testing.assert_allclose(charted(charted.model.state, charted.start), 1e-30, rtol=1e-12)
+
+
+def test_a_far_zero_is_judged_at_the_start_time():
+    sde = SDE(lambda t, x, a: 0.0, lambda t, x, a: (1 + 1e-15 * x) / t)
+    bench = Bench(sde, 1.0, start=1.0)
+    assert bench.values(bench.model.coordinates.start)[0] == 1.0
+
+
+@pytest.mark.parametrize("x0", [0.8, -0.8])
+def test_a_level_is_not_taken_for_its_mirror_image(x0):
+    charted = Charted(scalar(still, lambda x, a: x * (1 - x * x) ** 0.3), x0)
+    model = charted.model.absorbing()
+    charted.known |= dict(zip(model.stops[0], (1.0, 0.0), strict=True))  # stopped at log|x| = 0
+    assert charted(model.state, [5.0])[0] == np.sign(x0)
+
+
 def test_an_arcsine_keeps_a_box_off_both_edges():
     charted = Charted(JACOBI, 0.5)
     boxes = [charted.model.box(0.0, 1.0, [a], [b]) for a, b in [(0.1, 1.5), (0, 1), (1, 1.58)]]
@@ -206,6 +232,7 @@ PAIRS = {
     "Scott": (volatility(jnp.exp, lambda v: 1.0), True),
     "Heston": (models.heston(), True),
     "a volatility that hardly moves": (volatility(jnp.exp, lambda v: 1.0, xi=1e-9), False),
+    "a jump": (volatility(lambda v: jnp.exp(v) * (1 + (v > 1)), lambda v: 1.0), False),
     "no antiderivative at hand": (volatility(jnp.tanh, lambda v: 1.0), False),
 }
 

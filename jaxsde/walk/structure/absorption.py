@@ -1,5 +1,6 @@
 """Levels that a path can reach and never leaves. docs/proofs/vanishing.md bounds the error."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -52,8 +53,10 @@ def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
     is_absorbing = _stays(coordinates, level, box, slope.magnitude)
     is_absorbing = is_absorbing & (level.power > 0) & (level.power < 1)
     least, most = (chart := coordinates.charts[i]).span
+    # A chart folds the line at its edge, so a level beyond it would share a place with another.
     is_on_the_way = level.value < most if level.side > 0 else level.value > least
-    is_absorbing = is_absorbing & (chart.y is x or is_on_the_way)
+    is_on_the_way = chart.y is x or is_on_the_way & (least <= level.value) & (level.value <= most)
+    is_absorbing = is_absorbing & is_on_the_way
     if stated.facts.holds(is_absorbing) is False:
         return None
 
@@ -65,6 +68,7 @@ def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
     near = maximum(NEGLIGIBLE * reach, minimum(ROUNDING * abs(level.value), TOLERATED * reach))
     distance = coordinates.flatten(level.side * (x - level.value))
     place = Substitution([(x, level.value)])(chart.forward(0.0))
+    place = where(is_on_the_way, place, math.inf)
     is_near = (distance <= coordinates.flatten(near)) & _is_dying(coordinates, level, place)
     is_absorbing = coordinates.flatten(is_absorbing)
     is_near = is_absorbing & (distance >= 0) & (is_near | (distance <= 0))

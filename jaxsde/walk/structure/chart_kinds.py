@@ -62,6 +62,12 @@ class Factored:
         return powers, self.edges[0].sign * rest
 
     @property
+    def origin(self) -> Scalar:
+        """The size of the edge that x is counted from."""
+        first, last = (abs(edge.value) for edge in (self.edges[0], self.edges[-1]))
+        return first if is_zero(first) else minimum(first, last)
+
+    @property
     def width(self) -> Scalar:
         first, second = self.edges
         return abs(second.value - first.value)
@@ -101,7 +107,8 @@ class Factored:
         )
 
     def label(self, edge: Edge) -> str:
-        if is_node(value := edge.value):
+        (value,) = self.polynomials.facts.guess([edge.value])
+        if math.isnan(value):
             return "|{x} - " + "ab"[edge is not self.edges[0]] + "|"
         return f"|{{x}} {'+-'[int(value > 0)]} {abs(value):.4g}|" if value else "|{x}|"
 
@@ -124,13 +131,14 @@ def power(side: Factored) -> Chart:
     """y = size^(1 - p)."""
     p, y, ([order], rest) = side.power, side.x.graph.variable(non_negative=True), side.drift()
     slope = 1 - p
+    (shown,) = side.polynomials.facts.guess([slope])
     pushed = y if order == 1 else y ** apply("div", order - p, slope)
     return side.chart(
         y,
         [y ** (1 / slope)],
         slope * (rest * pushed - p / 2 * _squared(side.row) / y),
         [slope * entry for entry in side.row],
-        name=side.label(side.edges[0]) + ("^(1 - p)" if is_node(p) else f"^{slope:.3g}"),
+        name=side.label(side.edges[0]) + ("^(1 - p)" if math.isnan(shown) else f"^{shown:.3g}"),
         forward=lambda step: side.sizes(step)[0] ** slope,
         ends=(0.0, math.inf),
         root={0.5: 1, 1.5: -1}.get(p, 0),
@@ -149,10 +157,14 @@ def logarithm(side: Factored, is_alive: Scalar) -> Chart:
         rest * edge.size ** (order - 1) - _squared(row) / 2,
         row,
         name="log" + side.label(edge),
-        forward=lambda step: log(where(size > 0, size, 1.0)),
+        forward=lambda step: log(where(is_alive, size, 1.0)),
         is_logarithmic=True,
         power_at_zero=float(is_zero(edge.value)),
     )
+
+
+def at_rest(side: Factored) -> Chart:
+    return logarithm(side, False)._replace(name="{x} stays where it starts")
 
 
 def logit(side: Factored) -> Chart:

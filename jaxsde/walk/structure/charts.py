@@ -11,28 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsde.symbolic.algebra import Simplifier
-from jaxsde.symbolic.arrays import as_array, every, norm, where
+from jaxsde.symbolic.arrays import as_array, every, negation, norm, where
 from jaxsde.symbolic.graph import (
     Node,
-    Pass,
     Scalar,
     Substitution,
-    ancestors,
     apply,
     is_node,
+    is_operation,
     is_zero,
     joint_mask,
     mask_of,
-    non_negative,
 )
 from jaxsde.walk.structure import chart_kinds as kinds
 from jaxsde.walk.structure.chart_kinds import Chart, Factored
-from jaxsde.walk.structure.equation import Coefficients, Facts, substitute
+from jaxsde.walk.structure.equation import Coefficients, Facts
+from jaxsde.walk.structure.signs import Signs
 from jaxsde.walk.structure.zeros import Edge, Polynomials, Zero
 
 _NEAR_ONE = 0.001  # nearer than this, |x|^(1-p) is so near 1 that it loses the digits of x
 _FARTHEST = 2.0**10  # x is found from its edge, so it loses this many roundings at most
-_SPECIAL_POWERS = (0.5, 1.0, 1.5)  # they may allow a linear or a square-root step
 _MOST_ZEROS = 4
 
 Read = Callable[[Scalar], Scalar]  # makes a constant of a function of the position
@@ -45,35 +43,6 @@ class Start(NamedTuple):
     hold: Read  # at the start, and again after each event
     first: Read  # at the start alone
     facts: Facts
-
-
-class Flattening(Substitution):
-    """Rewrites functions of the position in the charts' coordinates."""
-
-    def __init__(self, position: np.ndarray, charts: list[Chart]) -> None:
-        super().__init__((x, chart.rewritten(x)) for x, chart in zip(position, charts, strict=True))
-        pairs = zip(position, charts, strict=True)
-        self.charts = {x.mask: chart for x, chart in pairs if chart.y is not x}
-
-    def visit(self, node: Node, *inputs: Scalar) -> Scalar:
-        if node.mask in self.charts and node.operation in ("add", "sub"):  # it may cancel
-            return self.charts[node.mask].rewritten(node)
-        return super().visit(node, *inputs)
-
-
-def with_plain_powers(equation: Coefficients, facts: Facts) -> Substitution:
-    """Makes a constant of each power in the noise that this call gives a special value."""
-    plain = []
-    for node in ancestors(equation.noise.flat):
-        if node.operation == "pow" and _has_a_given_power(node):
-            base, exponent = node.inputs
-            values = [p for p in _SPECIAL_POWERS if facts.holds(apply("eq", exponent, p))]
-            plain += [(node, base**p) for p in values]
-    return Substitution(plain)
-
-
-def _has_a_given_power(node: Node) -> bool:
-    return bool(node.mask) and is_node(node.inputs[1]) and not node.inputs[1].mask
 
 
 def first_charts(equation: Coefficients, start: Start, flatten: bool) -> list[Chart]:
@@ -92,14 +61,6 @@ def _signed(sides: dict[int, Factored]) -> dict[Node, Scalar]:
     return {side.x: side.distances(side.x) for side in sides.values() if not is_node(side.power)}
 
 
-def in_charts(equation: Coefficients, charts: list[Chart], flatten: Flattening) -> Coefficients:
-    drift, noise = equation.drift.copy(), equation.noise.copy()
-    for i, chart in enumerate(charts):
-        drift[i], noise[i] = chart.drift, chart.row
-    parts = (as_array(substitute(flatten, part)) for part in (drift, noise))
-    return Coefficients(equation.time, as_array([chart.y for chart in charts]), *parts)
-
-
 class _Chooser:
     def __init__(self, equation: Coefficients, i: int, start: Start) -> None:
         self.equation, self.start, self.hold, self.facts = equation, start, start.hold, start.facts
@@ -107,6 +68,7 @@ class _Chooser:
         self.unchanged = kinds.unchanged(self.x, self.drift, list(self.row))
         self.noises = [entry for entry in self.row if not is_zero(entry)]
         self.may_vanish = all(mask_of(entry) & self.x.mask for entry in self.noises)
+        self.has_factor = False
 
     def has_zero(self) -> bool:
         """Whether the noise has a factor |x|^p, or the coordinate is a product without noise."""
@@ -124,6 +86,7 @@ class _Chooser:
         self.at_zero = self._factored((0.0, self.hold(where(self.x < 0, -1.0, 1.0))))
         if not self.noises:
             self.at_zero.power = 1.0
+        self.has_factor = True
         return True
 
     def _factored(self, *edges: tuple[Scalar, Scalar]) -> Factored:
@@ -140,7 +103,7 @@ class _Chooser:
             # The square-root step needs this chart, and copes with zero itself.
             return not mask_of(inflow) and self.facts.holds(inflow < 0) is True
         starts_away = self.facts.holds(self.hold(abs(self.x)) > 0)
-        return not (starts_away and _Signs(self.facts)(inflow) in (0, 1))
+        return not (starts_away and Signs(self.facts)(inflow) in (0, 1))
 
     def _inflows(self, side: Factored, signed: dict[Node, Scalar]) -> Iterator[Scalar | None]:
         """Each size's drift where it is zero, but for a positive factor. None if it vanishes."""
@@ -153,7 +116,7 @@ class _Chooser:
     def _is_kept_in(self, side: Factored, signed: dict[Node, Scalar]) -> Scalar:
         """The condition under which the drift points outwards at no edge."""
         inflows = [x for x in self._inflows(side, signed) if x is not None]
-        return every([_Signs(self.facts)(x) in (0, 1) if mask_of(x) else x >= 0 for x in inflows])
+        return every([Signs(self.facts)(x) in (0, 1) if mask_of(x) else x >= 0 for x in inflows])
 
     def chart(self, signed: dict[Node, Scalar], keeps_sign: bool) -> Chart:
         """The first candidate whose condition holds."""
@@ -170,10 +133,11 @@ class _Chooser:
         return chart
 
     def _holds(self, condition: Scalar) -> bool | None:
-        """One part that is known to fail is enough."""
-        if is_node(condition) and condition.operation == "and":
+        """One part that is known may be enough."""
+        if is_operation(condition, "and", "or"):
             answers = [self._holds(part) for part in condition.inputs]
-            return False if False in answers else None if None in answers else True
+            decisive = condition.operation == "or"
+            return decisive if decisive in answers else None if None in answers else not decisive
         return self.facts.holds(condition)
 
     def _candidates(self, signed: dict[Node, Scalar], keeps_sign: bool) -> Candidates:
@@ -187,9 +151,10 @@ class _Chooser:
         gaps = self.facts.guess([self.start.first(abs(self.x - zero.value)) for zero in zeros])
         for zero in (zeros[k] for k in np.argsort(gaps, kind="stable")):
             sign = self._settled(self.hold(self.x) > zero.value)
-            condition = self._is_usable(zero) & (self.hold(abs(self.x - zero.value)) > 0)
+            is_away = self.hold(abs(self.x - zero.value)) > 0
+            condition = every([zero.exists, zero.is_accurate, self._is_near(zero.value), is_away])
             side = self._factored((zero.value, sign))
-            condition = condition & self._is_kept_in(side, signed)
+            condition = condition & self._is_kept_in(side, signed) & self._spares(side, zeros)
             if (is_node(side.power) or side.power > 0) and self._holds(condition) is not False:
                 yield from self._on_one_side(side, signed, condition)
                 return
@@ -199,14 +164,25 @@ class _Chooser:
         known = self.facts.holds(is_positive)
         return where(is_positive if known is None else known, 1.0, -1.0)
 
-    def _is_usable(self, zero: Zero) -> Scalar:
-        """Whether the zero is there, and near enough for x to keep its digits."""
-        if is_zero(zero.value):
+    def _is_near(self, edge: Scalar) -> Scalar:
+        """Whether x keeps its digits when it is counted from this edge."""
+        if is_zero(edge):
             return True
-        noise = norm(substitute(Substitution([(self.equation.time, 0.0)]), as_array(self.noises)))
+        noise = norm(as_array(self.noises))
         sizes = (self.start.first(size) * _FARTHEST for size in (abs(self.x), noise))
-        is_near = apply("or", *(abs(zero.value) <= size for size in sizes))
-        return every([zero.exists, zero.is_accurate, is_near])
+        return apply("or", *(abs(edge) <= size for size in sizes))
+
+    def _spares(self, side: Factored, zeros: list[Zero]) -> Scalar:
+        """Whether the chart keeps the digits of the other zeros, which a path may close in on."""
+        edge, (least, most) = side.origin, side.span
+        if is_zero(edge):
+            return True
+        at_zero = Substitution([(self.x, 0.0)])
+        has_zero = self.has_factor or all(is_zero(at_zero(x)) for x in self.noises)
+        edges = [x.value for x in side.edges]
+        places = [0.0] * has_zero + [zero.value for zero in zeros if zero.value not in edges]
+        blurred = (every([least < x, x < most, _FARTHEST * abs(x) < abs(edge)]) for x in places)
+        return every([negation(x) for x in blurred])
 
     def _at_rest(self, zeros: list[Zero]) -> Candidates:
         """A path that starts on a zero of the noise and the drift, both Lipschitz, stays there."""
@@ -216,12 +192,14 @@ class _Chooser:
                 side = self._factored((zero.value, 1.0))
                 ([order], rest), is_steep = side.drift(), self.facts.holds(side.power >= 1)
                 if is_steep and (order >= 1 or is_zero(rest)):
-                    yield True, lambda side=side: kinds.logarithm(side, False)  # type: ignore[misc]
+                    yield True, lambda side=side: kinds.at_rest(side)  # type: ignore[misc]
 
     def _between(self, zeros: list[Zero], signed: dict[Node, Scalar]) -> Candidates:
         """Intervals between two zeros of the same power, the narrowest first."""
         pairs = []
         for first, second in itertools.combinations([Zero(0.0), *zeros], 2):
+            if self.facts.holds(abs(second.value) < abs(first.value)):  # x is found from the first
+                first, second = second, first
             sign = self._settled(second.value > first.value)
             side = self._factored((first.value, sign), (second.value, -sign))
             if side.powers not in ([1.0, 1.0], [0.5, 0.5]):
@@ -231,8 +209,9 @@ class _Chooser:
                 continue
             condition = every([
                 *(self._starts_inside(edge, side.power < 1) for edge in side.edges),
-                *(self._is_usable(first), second.exists, second.is_accurate, side.width > 0),
-                self._is_kept_in(side, signed),
+                *(first.exists, first.is_accurate, second.exists, second.is_accurate),
+                *(self._is_near(side.origin), side.width > 0),
+                *(self._is_kept_in(side, signed), self._spares(side, zeros)),
             ])  # fmt: skip
             if self._holds(condition) is not False:
                 pairs.append((condition, side))
@@ -265,32 +244,3 @@ class _Chooser:
         """Whether one holds, leaving out those that are known not to."""
         possible = [x for x in conditions if self._holds(x) is not False]
         return apply("or", *possible) if possible[1:] else possible[0] if possible else False
-
-
-class _Signs(Pass):
-    """1 for an expression that is never negative, -1 if never positive, 0 if both, else None."""
-
-    def __init__(self, facts: Facts) -> None:
-        super().__init__()
-        self.facts = facts
-
-    def leaf(self, value: Scalar) -> int | None:
-        if is_zero(value):
-            return 0
-        return 1 if self.facts.holds(value >= 0) else -1 if self.facts.holds(value <= 0) else None
-
-    def visit(self, node: Scalar, *signs: int | None) -> int | None:
-        if non_negative(node):
-            return 1
-        known = [sign for sign in signs if sign is not None]
-        if len(known) < len(signs):
-            return None
-        match node.operation:
-            case "neg":
-                return -known[0]
-            case "mul" | "div":
-                return known[0] * known[1]
-            case "add" | "sub":
-                left, right = known[0], known[1] * (1 if node.operation == "add" else -1)
-                return left or right if left * right >= 0 else None
-        return None

@@ -8,15 +8,10 @@ import numpy as np
 
 from jaxsde.symbolic.arrays import as_array, maximum, minimum
 from jaxsde.symbolic.graph import Scalar, Substitution, mask_of, non_negative
-from jaxsde.walk.structure.charts import (
-    Flattening,
-    Start,
-    first_charts,
-    in_charts,
-    with_plain_powers,
-)
+from jaxsde.walk.structure.charts import Start, first_charts
 from jaxsde.walk.structure.decorrelation import Offset
 from jaxsde.walk.structure.equation import Coefficients, substitute
+from jaxsde.walk.structure.flattening import Flattening, in_charts, with_plain_powers
 from jaxsde.walk.structure.reduction import find_reduction
 from jaxsde.walk.structure.stated import Stated
 

@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxsde.symbolic.arrays import as_array, every, is_finite, largest, log, matmul, norm, where
-from jaxsde.symbolic.graph import Scalar, apply, is_node, is_zero, joint_mask, mask_of
+from jaxsde.symbolic.graph import (
+    FLAT,
+    Scalar,
+    ancestors,
+    apply,
+    is_node,
+    is_zero,
+    joint_mask,
+    mask_of,
+)
 from jaxsde.walk.structure.expansion import Expansion, built
 
 if TYPE_CHECKING:
@@ -63,6 +72,9 @@ def _offset(model: "Model", j: int, i: int) -> Offset | None:
     if len(shapes) != 1:
         return None
     shape = model.calculus.simplify(built({(monomial := shapes.pop()): 1.0}))
+    # A jump has no slope, so the primitive's own test would miss it.
+    if any(x.mask and x.operation in FLAT for x in ancestors([shape])):
+        return None
     if mask_of(shape) != y.mask or (primitive := _primitive(model, shape, y)) is None:
         return None
     own, shared = as_array([x.get(monomial, 0.0) for x in entries]), model.noise[i, columns]
@@ -73,7 +85,8 @@ def _offset(model: "Model", j: int, i: int) -> Offset | None:
         return None
     share = share if is_certain else where(is_modest, share, 0.0)
     # A correlation of 1 must leave no noise at all, and not one of rounding.
-    left = [where(abs(x) <= _ROUNDING * norm(own), 0.0, x) for x in own - share * shared]
+    left = own - share * shared
+    left = where(norm(left) <= _ROUNDING * norm(own), 0.0, left)
     row = {int(k): x * shape for k, x in zip(columns, left, strict=True)}
     if all(is_zero(row.get(k, entry)) for k, entry in enumerate(model.noise[j])):
         return None
@@ -97,6 +110,7 @@ def _is_modest(model: "Model", j: int, value: Scalar) -> Scalar:
     """Whether, at the start, the offset is small enough for y_j to keep its digits."""
     coordinates = model.coordinates
     is_logarithmic = where(coordinates.charts[j].is_logarithmic, 1.0, 0.0)
-    scale = largest([abs(model.position[j]), norm(model.noise[j]), is_logarithmic])
+    noise = as_array([x for x in model.noise[j] if not mask_of(x) & model.time.mask])
+    scale = largest([abs(model.position[j]), norm(noise), is_logarithmic])
     condition = every([is_finite(value), abs(value) <= _FARTHEST * scale])
-    return coordinates.at_start(model.at(0.0, coordinates.start, condition))
+    return coordinates.at_start(model.at(model.time, coordinates.start, condition))

@@ -106,14 +106,17 @@ def roots_of(polynomial: Polynomial) -> list[Scalar]:
 
 
 class Near(Pass):
-    """Expands in the distance from a level, and takes the branches that hold next to it."""
+    """Expands in the distance from a level, and takes the branches that hold next to it.
+
+    Unless it `decides` those, the expansion holds on both sides, and the distance has either sign.
+    """
 
     def __init__(
         self, x: Node, level: Scalar, side: float, vanishing: set[Node], decides: bool = True
     ) -> None:
         self.results = {x: [level, side]}
         self.bit, self.vanishing, self.decides = x.mask, vanishing, decides
-        self.distance, self.extent = x.graph.variable(non_negative=True), math.inf
+        self.distance, self.extent = x.graph.variable(non_negative=decides), math.inf
         self.simplify = Simplifier()
 
     def rewritten(self, value: Scalar) -> Scalar:

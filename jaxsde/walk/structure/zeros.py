@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxsde.symbolic.algebra import Factoring, Simplifier
-from jaxsde.symbolic.arrays import every, is_finite, total
+from jaxsde.symbolic.arrays import every, is_finite, total, where
 from jaxsde.symbolic.graph import (
     Node,
     Pass,
@@ -133,13 +133,20 @@ class _Between(_InOne):
         return apply(operation, *inputs)
 
 
+def _from_the_edge_nearer_zero(edges: Sequence[Edge], facts: Facts) -> Scalar:
+    """The coordinate. If it is known which edge is nearer, the caller has put that one first."""
+    near, far = (edge.value + edge.sign * edge.size for edge in (edges[0], edges[-1]))
+    is_first = is_zero(edges[0].value) or near is far or abs(edges[0].value) <= abs(edges[1].value)
+    return near if facts.holds(is_first) else where(is_first, near, far)
+
+
 class Distances(_InOne):
     """Writes the sums that vanish at an edge as multiples of its size, to keep their digits."""
 
     def __init__(self, polynomials: Polynomials, edges: Sequence[Edge]) -> None:
         super().__init__(x := polynomials.x)
-        self.polynomials, self.edges, first = polynomials, edges, edges[0]
-        self.results = {x: first.value + first.sign * first.size}
+        self.polynomials, self.edges = polynomials, edges
+        self.results = {x: _from_the_edge_nearer_zero(edges, polynomials.facts)}
         self.between = _Between(x, edges, polynomials.facts) if edges[1:] else Substitution([])
         self.factors = [Factoring(edge.size) for edge in edges]
         self._may_divide = not all(is_zero(edge.value) for edge in edges)

@@ -83,10 +83,17 @@ SCALARS = {  # the rate, the offset, the noise, and the most attempts
     "a geometric schedule": (zero, zero, lambda t, _: 0.01 * 5.0**t, 5),
     "a root of the time": (lambda t, _: -(t**0.3), zero, lambda t, _: t**0.2, 300),
     "a jump": (lambda t, n: n.where(t < 1, -t, 0.5), zero, lambda t, _: 1.0, 20),
+    "a root that ends": (
+        zero,
+        lambda t, n: n.where(t < 1, n.sqrt(1.5 - t), 0.0),
+        lambda t, _: 1.0,
+        30,
+    ),
     "a narrow pulse": (zero, lambda t, n: n.exp(-(((t - 1) / 0.05) ** 2)), lambda t, _: 1.0, 200),
 }
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in sqrt")
 @pytest.mark.parametrize("name", SCALARS)
 def test_the_law_is_that_of_the_moment_equations(name):
     a, b, g, most = SCALARS[name]
@@ -103,6 +110,11 @@ def test_the_law_is_that_of_the_moment_equations(name):
     mean, variance, attempts = law(sde, 0.7, 2.5)
     np.testing.assert_allclose([mean[0], variance[0, 0]], exact, rtol=1e-10)
     assert attempts <= most
+
+
+def test_a_very_narrow_pulse_costs_no_more_than_its_logarithm():
+    sde = SDE(lambda t, x, a: jnp.exp(-(((t - 0.5) * 1e4) ** 2)) * 1e4, lambda t, x, a: 1.0)
+    np.testing.assert_allclose(law(sde, 0.0, 1.0)[0], np.pi**0.5, rtol=1e-10)
 
 
 def test_prices_may_share_a_volatility_that_varies():

@@ -70,8 +70,8 @@ def _radius(operation: str, value: Scalar, *inputs: Disc) -> Scalar:
             return (x.radius + abs(value) * y.radius) / abs(y.centre) * exp(_turn(y))
         case "select":
             return where(x.centre, inputs[1].radius, y.radius)
-        case "exp" | "expm1":
-            return exp(x.centre) * _expm1(x.radius)
+        case "exp" | "expm1":  # in this order, so that a far tail is not 0 times infinity
+            return -exp(x.centre + x.radius) * _expm1(-x.radius)
         case "log" | "log1p":
             return _turn(x if operation == "log" else Disc(1 + x.centre, x.radius))
         case "sqrt":

@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 
 from jaxsde.intervals.box import Box
 from jaxsde.symbolic.arrays import as_array, every, exp, matmul, maximum, sqrt, total
-from jaxsde.symbolic.graph import Scalar, ancestors, is_operation, is_zero, joint_mask, mask_of
+from jaxsde.symbolic.graph import Scalar, is_operation, is_zero, joint_mask, mask_of
 from jaxsde.walk.steps import Here
 from jaxsde.walk.steps.linear.discs import Disc, Discs, has_discs
 from jaxsde.walk.steps.linear.paths import normals
@@ -84,13 +84,12 @@ class VaryingLeap:
     ) -> None:
         self.model, self.rates, self.offsets, self.columns = model, rates, offsets, columns
         self.coefficients = [*rates, *offsets, *(column.variance for column in columns)]
-        # Squaring a noise may hide that it is undefined.
-        original, bit = model.coordinates.original, model.time.mask
-        written = ancestors([*original.drift, *original.noise.flat, *model.noise.flat])
+        # Squaring a noise may hide that it is undefined. Any position shows that.
+        original = model.coordinates.original
+        written = as_array([*original.drift, *original.noise.flat])
+        written = model.at(model.time, model.coordinates.start, written)
         self.steady: Sequence[Scalar] = [
-            x
-            for x in dict.fromkeys([*self.coefficients, *written])
-            if mask_of(x) & bit and not x.mask & model.space and not (x.is_logical or x.width)
+            x for x in dict.fromkeys([*self.coefficients, *written]) if mask_of(x) & model.time.mask
         ]
 
     def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
