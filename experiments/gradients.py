@@ -47,22 +47,33 @@ def cir(kappa: Any, theta: Any, xi: Any, x0: Any) -> tuple[jaxsde.SDE, Any]:
     return models.cir(kappa=kappa, theta=theta, xi=xi), x0
 
 
+def hull_white(kappa: Any, level: Any, sigma: Any, x0: Any) -> tuple[jaxsde.SDE, Any]:
+    def drift(t: Any, x: Any, p: Any) -> Any:
+        return p[0] * (p[1] * (2 - jnp.exp(-t)) - x)
+
+    return jaxsde.SDE(drift, lambda t, x, p: p[2], (kappa, level, sigma)), x0
+
+
 def call(x: Any, args: Any) -> Any:
     return jnp.maximum(x[0] - 100.0, 0.0)
 
 
 MARKET = 100.0, 0.05, -0.7
 CIR = Case(cir, (KAPPA, THETA, XI, START), lambda x, args: x * x, 2**16, shortcuts=False)
+EVERY_NUMBER = *MARKET, THETA, KAPPA, THETA, XI
 CASES = {
-    "CIR, both in balls": CIR,
-    "Black-Scholes, both in one step": Case(
+    "CIR, in balls": CIR,
+    "CIR, in the square-root step": CIR._replace(count=2**19, shortcuts=True),
+    "Black-Scholes, in one step": Case(
         lambda spot, rate, vol: (models.gbm(rate=rate, vols=vol), [spot]),
         (100.0, 0.05, 0.2),
         call,
         2**19,
     ),
-    "Heston, both in the square-root step": Case(heston, MARKET, call, 2**17),
-    "Heston, both in balls": Case(heston, (*MARKET, THETA, KAPPA, THETA, XI), call, 2**12, False),
+    "Hull-White, in Gaussian steps": Case(hull_white, (1.0, 0.02, 0.01, 0.03), CIR.payoff, 2**17),
+    "Heston, in the square-root step, outside the variance": Case(heston, MARKET, call, 2**17),
+    "Heston, in the square-root step": Case(heston, EVERY_NUMBER, call, 2**17),
+    "Heston, in balls": Case(heston, EVERY_NUMBER, call, 2**12, False),
 }
 
 
@@ -105,8 +116,8 @@ def report_memory(report: Report, count: int) -> None:
     report.table(["horizon", "attempts per draw", "MiB"], rows)
 
 
-def report_costs(report: Report) -> peers.Timing:
-    """Returns the run of CIR's gradient."""
+def report_costs(report: Report) -> dict[str, peers.Timing]:
+    """Returns the runs of CIR's gradient."""
     cases = list(CASES.items())[: 1 if report.quick else None]
     runs = [
         [steady(x, 2048 if report.quick else case.count) for x in (case.values, case.slopes)]
@@ -121,14 +132,17 @@ def report_costs(report: Report) -> peers.Timing:
         ["model", "P", "draws in a call", "value", "value and gradient", "ratio", "target, 2 + P"],
         [[*row, 2 + row[1]] for row in rows],
     )
+    slopes = {name: slope for (name, _), (_, slope) in zip(cases, runs, strict=True)}
     if not report.quick:
-        ratio, target = runs[2][0].rate / runs[3][1].rate, 2 + rows[3][1]
-        report.text(
-            "The last row flatters the gradient. One in the variance's own numbers needs balls, "
-            "but a user who wants only the value gets the square-root step. Against that value "
-            f"the gradient takes **{ratio:.3g} times** as long, where the target is {target}."
+        balls, leap = (
+            slopes[f"Heston, in {x}"].rows.var() / slopes[f"Heston, in {x}"].rate
+            for x in ("balls", "the square-root step")
         )
-    return runs[0][1]
+        report.text(
+            f"For the same error in Heston's derivative in ξ, balls take {balls / leap:.2g} times "
+            "as long as the square-root step."
+        )
+    return {name.replace("CIR", "jaxsde"): run for name, run in slopes.items() if "CIR" in name}
 
 
 def main() -> None:
@@ -136,7 +150,7 @@ def main() -> None:
     report = Report("gradients", __doc__)
     seconds, truth = 0.02 if report.quick else 0.5, float(jax.grad(second_moment)(START))
     report_memory(report, 2048)
-    runs = {"jaxsde": report_costs(report)}
+    runs = report_costs(report)
     for steps in (8,) if report.quick else (8, 64):
         euler = functools.partial(euler_slopes, steps)
         runs[f"Diffrax's Euler, {steps} steps"] = peers.run_peer(euler, seconds)

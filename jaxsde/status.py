@@ -99,10 +99,10 @@ _ADVICE = {
         "a maximum. The value alone is still available."
     ),
     Status.GRADIENT_VARIANCE: (
-        "The gradient would have infinite variance: a square-root noise has a Feller ratio, "
-        "2 kappa theta / xi^2, of at most 1.25, or a drift c / x has c at most 3/4 of the noise's "
-        "variance. A square-root model still has gradients in the numbers that its variance does "
-        "not depend on; pass x0 as a list, to move just one entry."
+        "The gradient would have huge or infinite variance: a square-root noise has a Feller "
+        "ratio, 2 kappa theta / xi^2, below 0.6 (in balls, up to 1.25), or a drift c / x has c at "
+        "most 3/4 of the noise's variance. A square-root model still has gradients in the numbers "
+        "that its variance does not depend on; pass x0 as a list, to move just one entry."
     ),
     Status.GRADIENT_ABSORBED: (
         "There is no unbiased gradient: the path was absorbed where its noise vanishes. The value "

@@ -106,18 +106,23 @@ def fourier_price(p):
     return forward - np.sqrt(100 * forward) / np.pi * (100 * weights) @ (waves / (u * u + 0.25))
 
 
-def heston(p, count):
+def heston(p, count, **options):
     spot, rate, rho, v0, kappa, theta, xi = p
     sde = models.heston(rate=rate, kappa=kappa, theta=theta, xi=xi, rho=rho)
-    return jaxsde.expectation(
-        KEY, sde, [spot, v0], 1.0, lambda x, a: jnp.maximum(x[0] - 100, 0.0), num_samples=count
-    )
+
+    def call(x, args):
+        return jnp.maximum(x[0] - 100, 0.0)
+
+    return jaxsde.expectation(KEY, sde, [spot, v0], 1.0, call, num_samples=count, **options)
 
 
 @pytest.mark.slow
-def test_hestons_greeks_in_every_number(x64):
-    point = 100.0, 0.05, -0.7, 0.06, 2.0, 0.09, 0.3
-    _, slope = jaxsde.value_and_grad(heston)(point, 30_000)
+@pytest.mark.parametrize(
+    ("xi", "shortcuts", "count"), [(0.3, False, 30_000), (0.3, True, 10**6), (0.75, True, 10**6)]
+)
+def test_hestons_greeks_in_every_number(xi, shortcuts, count, x64):
+    point = 100.0, 0.05, -0.7, 0.06, 2.0, 0.09, xi
+    _, slope = jaxsde.value_and_grad(heston)(point, count, method=Walk(shortcuts=shortcuts))
     rows, exact = np.array(slope.values), differences(fourier_price, point)
     assert np.all(abs(scores(rows, exact)) < LIMIT)
     assert np.sum(abs(scores(rows, 1.15 * exact)) > LIMIT) >= 4

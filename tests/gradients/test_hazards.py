@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from jaxsde import SDE, Status, models, spline
+from jaxsde.symbolic.evaluation import bind, in_numpy
+from jaxsde.walk.gradients.root import MovingRootLeap
 from jaxsde.walk.steps.root import RootLeap
 from tests.gradients.benches import Bench
 from tests.laws.helpers import LIMIT, scores
@@ -142,7 +144,7 @@ def test_knots_that_move_are_refused():
 @pytest.mark.parametrize(("ratio", "cause"), [(0.5, 15), (1.25, 15), (1.3, 0)])
 def test_fellers_ratio_decides_from_the_start(ratio, cause, flatten):
     sde = models.cir(kappa=2.0, theta=0.09, xi=np.sqrt(0.36 / ratio))
-    assert causes(sde, 0.09, 4, horizon=0.02, flatten=flatten) == {
+    assert causes(sde, 0.09, 4, horizon=0.02, flatten=flatten, shortcuts=False) == {
         cause and Status.GRADIENT_VARIANCE
     }
 
@@ -216,12 +218,31 @@ def test_a_conserved_total_moves_with_the_start():
 def test_the_square_root_step_serves_numbers_outside_the_variance():
     sde, x0 = models.heston(xi=1.0), [100.0, 0.09]
     names = [*sorted(sde.args), "spot", "v0"]
-    leaps = [isinstance(Bench(sde, x0, [i]).course.leap, RootLeap) for i in range(len(names))]
-    assert [name for name, leap in zip(names, leaps, strict=True) if leap] == [
-        "rate",
-        "rho",
-        "spot",
-    ]
+    for i, name in enumerate(names):
+        kind = RootLeap if name in ("rate", "rho", "spot") else MovingRootLeap
+        assert type(Bench(sde, x0, [i]).course.leap) is kind
+
+
+@pytest.mark.parametrize(
+    ("xi", "cause"),
+    [(0.78, Status.GRADIENT_VARIANCE), (0.6**0.5, Status.OK), (1e-5, Status.PRECISION)],
+)
+def test_the_square_root_step_moves_a_variance_that_is_not_too_wild_or_too_quiet(xi, cause):
+    bench = Bench(models.heston(xi=xi), [100.0, 0.09])
+    known = bind(bench.plan.model.stated.parameters, bench.numbers)
+    assert in_numpy([bench.course.goal.first_status], known)[0] == cause
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise"),
+    [
+        (lambda t, x, a: a * x, lambda t, x, a: a * jnp.sqrt(x)),
+        (lambda t, x, a: 1 - x, lambda t, x, a: jnp.sqrt(jnp.maximum(x, a))),
+        (lambda t, x, a: x * (1 - x), lambda t, x, a: a * x**1.5),
+    ],
+)
+def test_balls_serve_no_inflow_a_floor_and_a_reciprocal(drift, noise):
+    assert Bench(SDE(drift, noise, 0.1), 1.0).course.ball
 
 
 def test_the_square_root_step_is_not_taken_on_a_zero_that_moves():

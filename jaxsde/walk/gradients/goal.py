@@ -13,6 +13,7 @@ from jaxsde.walk.goals import Goal
 from jaxsde.walk.gradients.chain import Chain
 from jaxsde.walk.gradients.constants import Constants, Tangent
 from jaxsde.walk.gradients.hazards import Hazards
+from jaxsde.walk.gradients.root import MovingRootLeap
 from jaxsde.walk.steps import Here, Taken
 from jaxsde.walk.steps.ball import Balls
 from jaxsde.walk.steps.ball.kernel import Proposal
@@ -49,7 +50,12 @@ class Tangents(Goal):
             proposal = opening.propose(trial.bound.tempo, tau, variates)
             score, moved = ball_tangents(self.constants, given, opening, proposal, count)
         else:
-            score, moved = {}, Chain(self.constants, given, [step.s])(list(step.target), count)
+            score = {}
+            if step.kind == "leap" and isinstance(leap := step.parts[0], MovingRootLeap):
+                chain = Chain(self.constants, given, [step.s])
+                score, drawn = leap.tangents(chain, step.here, step.s, step.parts[1])
+                given |= drawn
+            moved = Chain(self.constants, given, [step.s])(list(step.target), count)
         status = maximum(before[0], self.hazards.after(step))
         return self._packed(status, self._matrix(before)[0], [score, *moved])
 

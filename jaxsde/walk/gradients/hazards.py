@@ -22,6 +22,7 @@ from jaxsde.walk.course import Course
 from jaxsde.walk.gradients.chain import Chain
 from jaxsde.walk.gradients.constants import Constants
 from jaxsde.walk.gradients.poles import find_poles
+from jaxsde.walk.gradients.root import MovingRootLeap
 from jaxsde.walk.gradients.ties import COMPARISONS, sides_meet
 from jaxsde.walk.state import time_scale
 from jaxsde.walk.steps import Taken
@@ -45,10 +46,11 @@ class Hazards:
     def __init__(self, course: Course, constants: Constants) -> None:
         self.course, self.model, self.constants = course, course.model, constants
         self._refuse_moving_breaks()
-        # A leap is exact at a level, and has no weight.
-        self.levels = (
-            [*self._feller_ratios(), *self._poles(), *self._traps()] if course.ball else []
-        )
+        self.levels: list[tuple[Scalar, Status]] = []  # a leap with held variates has none
+        if course.ball:
+            self.levels = [*self._feller_ratios(), *self._poles(), *self._traps()]
+        elif isinstance(course.leap, MovingRootLeap):
+            self.levels = list(course.leap.hazards())
 
     def _refuse_moving_breaks(self) -> None:
         model, chain = self.model, Chain(self.constants, {})

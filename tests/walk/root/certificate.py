@@ -19,16 +19,18 @@ EDGES = np.concatenate([
 ])  # fmt: skip
 
 
-def squared_norm(terms):
+def squared_norm(terms, halves=False):
     """The integral of the square of the rule's monic orthogonal polynomial."""
-    steps = [math.pi**2 / ((2 * i + 3) * (2 * i + 5)) for i in range(2 * terms)]
-    return math.pi**2 / 6 * math.prod(steps)
+    first = 1 if halves else 3
+    steps = [math.pi**2 / ((2 * i + first) * (2 * i + first + 2)) for i in range(2 * terms)]
+    return math.pi**2 / (2 * first) * math.prod(steps)
 
 
-def error_bound(terms, t, tilt):
+def error_bound(terms, t, tilt, halves=False):
     """B(t), which bounds the rule's error in sum 1 / (k^2 + s) at s = g + it, for g <= tilt."""
-    nodes = np.array(gauss_rule(terms))[:, :1]
-    return squared_norm(terms) * np.prod((tilt**2 + t**2) / (1 + (t / nodes) ** 2), axis=0)
+    nodes = np.array(gauss_rule(terms, halves))[:, :1]
+    factors = (tilt**2 + t**2) / (1 + (t / nodes) ** 2)
+    return squared_norm(terms, halves) * np.prod(factors, axis=0)
 
 
 def _all_k(z):
@@ -42,30 +44,31 @@ def _odd_k(z):
     return np.array([z / 2 + np.log(1 + e), z * (1 - e) / (1 + e) / 4]).real
 
 
-def decay(terms, t, tilt, parts):
+def decay(terms, t, tilt, parts, halves=False):
     """Per unit of 2^J H and 2^J W, the least rate at which either transform falls, J <= parts."""
     safe = np.maximum(t, 0.01)  # the rates over t^2 fall with t, and closed forms cancel below
     z, z0 = math.pi * np.sqrt(tilt + 1j * safe), np.full(1, math.pi * math.sqrt(tilt))
-    nodes, weights = np.array(gauss_rule(terms)).T[:, :, None]
+    nodes, weights = np.array(gauss_rule(terms, halves)).T[:, :, None]
     ratio = (safe / (nodes + tilt)) ** 2
     ruled = [np.log1p(ratio) / 2, nodes / (nodes + tilt) * ratio / (1 + ratio)]
-    rate = least = np.minimum(_all_k(z) - _all_k(z0), (weights * np.array(ruled)).sum(axis=1))
+    true = _odd_k(2 * z) - _odd_k(2 * z0) if halves else _all_k(z) - _all_k(z0)
+    rate = least = np.minimum(true, (weights * np.array(ruled)).sum(axis=1))
     for j in range(1, parts + 1):
         rate = rate + _odd_k(2.0**j * z) - _odd_k(2.0**j * z0)
         least = np.minimum(least, rate / 2.0**j)
     return least * (t / safe) ** 2
 
 
-def distance(reach, parts=0):
+def distance(reach, parts=0, halves=False):
     """A bound on the largest gap between the two distribution functions."""
     terms, mass, tilt = reach
-    of_h, of_w = decay(terms, EDGES[:-1], tilt, parts)
+    of_h, of_w = decay(terms, EDGES[:-1], tilt, parts, halves)
     share = np.linspace(0, 1, 33)[:, None]  # of W in W + 2H
     rates = (1 - share) * of_h / 2 + share * of_w
     rate = np.maximum(np.minimum(rates[:-1], rates[1:]), 1e-300)
     weight = (1 - share[1:]) / 2 + share[1:] * (2 * terms + 1)
     worst = np.maximum(mass, 1 / rate)  # the mass n at which n exp(-n rate) is largest
     height = np.minimum(worst * np.exp(-worst * rate), MOST_MASS)
-    cells = weight * height * error_bound(terms, EDGES[1:], tilt) * np.diff(EDGES)
+    cells = weight * height * error_bound(terms, EDGES[1:], tilt, halves) * np.diff(EDGES)
     density = (np.exp(-mass * rate) @ np.diff(EDGES)).max() / math.pi
     return (2 * cells.sum(axis=1).max() + 24 * density / EDGES[-1]) / math.pi

@@ -34,18 +34,21 @@ WIDEST = REACHES[0]
 
 
 @functools.cache
-def gauss_rule(terms: int) -> list[tuple[float, float]]:
+def gauss_rule(terms: int, halves: bool = False) -> list[tuple[float, float]]:
     """Its (node, weight) pairs, from Lambert's continued fraction in whole numbers.
 
-    With z = pi^2 s the sum is (pi^2 / 2) / (3 + z / (5 + z / (7 + ...))).
+    With z = pi^2 s the sum is (pi^2 / 2) / (3 + z / (5 + z / (7 + ...))). With `halves`, k runs
+    over 1/2, 3/2, ..., and the fraction starts at 1.
     """
+    odds = range(3 - 2 * halves, 4 * terms + 3 - 2 * halves, 2)
     top, bottom = [0], [1]  # polynomials in z, by rising powers
-    for odd in range(4 * terms + 1, 1, -2):
+    for odd in reversed(odds):
         pairs = itertools.zip_longest(bottom, [0, *top], fillvalue=0)
         top, bottom = bottom, [odd * a + b for a, b in pairs]
     slope = [power * whole for power, whole in enumerate(bottom)][1:]
+    links = np.diag([(a * b) ** -0.5 for a, b in itertools.pairwise(odds)], -1)
     rule = []
-    for guess in np.roots([float(whole) for whole in reversed(bottom)]).real:
+    for guess in -(np.linalg.eigvalsh(links)[terms:] ** -2):  # of the fraction's Jacobi matrix
         root = Fraction(guess)
         for _ in range(3):  # Newton's method, without rounding in the polynomials
             root = Fraction(float(root))
@@ -55,4 +58,6 @@ def gauss_rule(terms: int) -> list[tuple[float, float]]:
 
 
 def _at(rising: list[int], x: Fraction) -> Fraction:
-    return sum((whole * x**power for power, whole in enumerate(rising)), Fraction())
+    degree, (top, bottom) = len(rising) - 1, x.as_integer_ratio()
+    terms = (whole * top**k * bottom ** (degree - k) for k, whole in enumerate(rising))
+    return Fraction(sum(terms), bottom**degree)
