@@ -193,7 +193,7 @@ class Proof:
         leading = hessian + _exactly(from_chart)
         e1 = _norm(*_along(hessian, v) + _apply(_along(across, star), out, out, into))
         e0 = _norm(*_apply(_along(case.a1, star), out, out) + _along(_exactly(slope), v))
-        self.form = np.einsum("nijjl->nil", leading)
+        self.form, self.spreading = (np.einsum("nijjl->nil", x) for x in (leading, hessian))
         self.divergence = np.einsum("nii->n", self.form) / 2
         unfolded = [np.moveaxis(gamma, axis, 0).reshape(len(gamma), -1) for axis in range(3)]
         self.sizes = SimpleNamespace(
@@ -237,17 +237,22 @@ class Proof:
         zb, k, root = radius + g * radius**2 / 2, 1 / (1 - g * radius), math.sqrt(n)
         es, er = majorants(self.sizes, radius)
         excess, rows = self.duration * es + er, self.case.mu1[:, self.noisy, :-1]
-        f1 = _norm(*self.jacobian[:, self.noisy][..., self.noisy])
+        f1 = _norm(
+            *self.jacobian[:, self.noisy][..., self.noisy] + [[[-1]], [[1]]] * self.spreading
+        )
         f2 = _norm(abs(self.out0) @ (abs(rows[0]) + rows[1]) @ self.wander)
         slow = self.f0 + self.lags[0] * self.duration ** (self.step.order - 1) + f2
+        l0, bulk = _norm(np.einsum("iik->k", self.gamma)), _norm(self.gamma)
+        l1, several, e1 = l0 + g**2 * k * radius, n > 1, root * self.sizes.e1
         self.either("a4", n2 / 2)
         self.either("a5", (er[0] - n2 * radius**2) / (2 * radius**3))
         self.either("aW", es[0] / 2)
-        a2 = (root * (er[1] - 2 * n2 * radius) + g * k * er[0] / 2) / radius
-        self.either("a2", nu * (a2 + f1 * (k * zb / radius - 1)) / radius)
-        self.either("a1", nu * (root * es[1] + (k - 1) * slow + g * k * es[0] / 2))
-        inner = k * (self.duration * slow + f1 * zb + g * excess[0] / 2) + excess[1] / 2
-        self.either("a0", n * (excess[2] / 2 - n2) + root * g * k * inner)
+        a2 = ((g * k / 2 + l1) * er[0] + f1 * (k * zb - radius)) / radius**2
+        self.either("a2", nu * (a2 + several * (l0 + g) * g**2 * k))
+        self.either("a1", nu * (k * e1 + (k - 1) * slow + (g * k / 2 + l1) * es[0]))
+        a0 = several * (((l0 + g) * g * k * radius) ** 2 + (k**2 - 1) * (l0**2 + bulk**2)) / 2
+        a0 += l1 * k * (self.duration * (slow + e1) + f1 * zb + g * excess[0] / 2)
+        self.either("a0", a0 + excess[0] * (l1**2 + k**2 * g * bulk) / 2)
         return excess[0]
 
     def range_of_form(self, blocks):

@@ -26,6 +26,8 @@ class Sizes(NamedTuple):
     e1: Any = 0.0
     f1: Any = 0.0
     f2: Any = 0.0
+    l0: Any = 0.0
+    bulk: Any = 0.0
 
 
 def measure(region: Region) -> Sizes:
@@ -41,7 +43,9 @@ def measure(region: Region) -> Sizes:
     e0 = rate.plus(Blur.exactly(chart.gradient).along(heading)).size
     rows = region.jacobian.part(noisy)
     leading = hessian.plus(Blur.exactly(_chart_terms(chart)))
-    form = Blur(*(np.trace(part, axis1=1, axis2=2) for part in leading))
+    form, spreading = (
+        Blur(*(np.trace(part, axis1=1, axis2=2) for part in x)) for x in (leading, hessian)
+    )
     return Sizes(
         e0=e0 + region.duration * e1 * heading.size,
         form=form,
@@ -50,8 +54,10 @@ def measure(region: Region) -> Sizes:
         eta=hessian.size,
         n2=leading.size / 2,
         e1=e1,
-        f1=region.whitened_jacobian.part(np.ix_(noisy, noisy)).size,
+        f1=region.whitened_jacobian.part(np.ix_(noisy, noisy)).minus(spreading).size,
         f2=norm(matmul(abs(whitening[0]), matmul(rows.magnitude, region.wander))),
+        l0=norm(np.trace(chart.gamma)),
+        bulk=norm(chart.gamma),
     )
 
 
@@ -99,23 +105,27 @@ def majorants(region: Region, sizes: Sizes, power: int) -> tuple[Growth, Growth,
 
 def noise_terms(region: Region, sizes: Sizes, lag: Lag) -> tuple[list[Term], Scalar]:
     """The terms, and E0: how far the wall's weight may be from 1."""
-    g, n2, f1, f2 = sizes.g, sizes.n2, sizes.f1, sizes.f2
+    g, n2, f1, l0, bulk = sizes.g, sizes.n2, sizes.f1, sizes.l0, sizes.bulk
     radius, duration, size = region.radius, region.duration, region.ball.noisy
-    by_time, by_space, excess = majorants(region, sizes, 2)
-    undo, reach = 1 / (1 - g * radius), radius + g * radius**2 / 2
-    turn, root, nu = g * undo, math.sqrt(size), region.chart.frame.steepness[0]
-    slow = lag.first + lag.last * duration ** (region.chart.centre.order - 1) + f2
-    residue = slow * duration + f1 * reach + g * excess.value / 2
-    a2 = (root * (by_space.slope - 2 * n2 * radius) + turn * by_space.value / 2) / radius
-    a2 = a2 + f1 * (undo * (1 + g * radius / 2) - 1)
-    a1 = root * by_time.slope + (undo - 1) * slow + turn * by_time.value / 2
-    a0 = size * (excess.curvature / 2 - n2) + root * turn * (undo * residue + excess.slope / 2)
+    by_time, by_space, excess = (growth.value for growth in majorants(region, sizes, 2))
+    undo, stretch = 1 / (1 - g * radius), 1 + g * radius / 2
+    turn, nu = g * undo, region.chart.frame.steepness[0]
+    slow = lag.first + lag.last * duration ** (region.chart.centre.order - 1) + sizes.f2
+    warming, volume = math.sqrt(size) * sizes.e1, l0 + g * turn * radius
+    # With one coordinate, the terms that come from the chart alone cancel.
+    twist, squares = (0.0, 0.0) if size == 1 else ((l0 + g) * turn, l0 * l0 + bulk * bulk)
+    carried, curved = turn / 2 + volume, by_space / radius**2
+    a2 = twist * g + carried * curved + f1 * (undo * stretch - 1) / radius
+    a1 = undo * warming + (undo - 1) * slow + carried * by_time
+    residue = (slow + warming) * duration + f1 * radius * stretch + g * excess / 2
+    a0 = (twist * radius) ** 2 + (undo**2 - 1) * squares + excess * (volume**2 + turn * undo * bulk)
+    a0 = a0 / 2 + volume * undo * residue
     terms = [
         Term.within("a4", QUARTIC, n2 / 2),
-        Term.within("a5", Shape(3, 0.5, "W", -1), (by_space.value / radius**2 - n2) / (2 * radius)),
-        Term.within("aW", Shape(0, profile="W", narrowed=2), by_time.value / 2),
-        Term.within("a2", Shape(3, 0.5, narrowed=-1), a2 * nu / radius),
+        Term.within("a5", Shape(3, 0.5, "W", -1), (curved - n2) / (2 * radius)),
+        Term.within("aW", Shape(0, profile="W", narrowed=2), by_time / 2),
+        Term.within("a2", Shape(3, 0.5, narrowed=-1), a2 * nu),
         Term.within("a1", Shape(1, 0.5, narrowed=1), a1 * nu),
         Term.within("a0", FADING, a0),
     ]
-    return terms, excess.value
+    return terms, excess
