@@ -33,7 +33,9 @@ class Range(NamedTuple):
 
     @property
     def magnitude(self) -> Scalar:
-        return abs(self.lower) if self.is_point else maximum(-self.lower, self.upper)
+        if self.is_point:
+            return abs(self.lower)
+        return self.upper if non_negative(self.lower) else maximum(-self.lower, self.upper)
 
     @property
     def mignitude(self) -> Scalar:

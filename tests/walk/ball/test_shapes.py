@@ -17,6 +17,7 @@ SHAPES += [Shape(0, 1, "1", 2), Shape(0, narrowed=2)]
 NARROWED = [Shape(2, profile="n^2 - 1"), Shape(0, profile="n^2 - 1")]
 
 
+@pytest.mark.filterwarnings("error")  # a user would see them while the plan is built
 @pytest.mark.parametrize(
     "ball",
     [

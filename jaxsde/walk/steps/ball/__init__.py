@@ -45,6 +45,7 @@ class BallStep:
         self.ball = tuned(
             Ball(noisy, tuple(deeper)),
             has_cubic_term=coefficients.has_cubic_term,
+            has_few_waves=coefficients.has_few_waves,
             is_curved=coefficients.is_curved,
             follows=self.follows,
             is_confined=is_confined,

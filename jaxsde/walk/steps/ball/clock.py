@@ -1,4 +1,4 @@
-"""The functions of time in a ball. Compiled `expm1` and `log1p` would each cost a library call."""
+"""The functions of time in a ball. On their short ranges, these cost less than general ones."""
 
 import functools
 from typing import Any

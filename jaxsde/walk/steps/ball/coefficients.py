@@ -1,5 +1,6 @@
 """The model as the ball sees it: its layers, and the derivatives that its steps need."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -85,14 +86,25 @@ class Coefficients:
         """Whether layer 1's drift is not linear in the chart of layer 0."""
         return bool(self.quiet) and (self.is_curved or self.reads_noisy(self.block(1)))
 
+    @functools.cached_property
+    def _curves(self) -> tuple[list[Scalar], list[Scalar]]:
+        """The drift's operations that bend, and those of them that are not products."""
+        bends = list(filter(self._bends, ancestors(self.model.drift)))
+        return bends, [node for node in bends if node.operation not in ("mul", "square")]
+
     @property
     def best_order(self) -> int:
         """Of the centre. A higher one serves small noise, and costs more for each operation."""
-        size, bends = self.model.dimension, list(filter(self._bends, ancestors(self.model.drift)))
-        functions = [node for node in bends if node.operation not in ("mul", "square")]
+        size, (bends, functions) = self.model.dimension, self._curves
         if len(functions) > max(200, 8 * size):
             return 2
-        return 4 if 1 < size < 4 and len(bends) < 4 and not (functions or self.is_curved) else 3
+        is_cheap = all(x.operation in ("exp", "sin", "cos") and not x.width for x in functions)
+        return 4 if 1 < size < 4 and len(bends) < 4 and is_cheap and not self.is_curved else 3
+
+    @property
+    def has_few_waves(self) -> bool:
+        """Whether a few exponentials or waves bend the drift. Their bounds grow fast with a box."""
+        return self.best_order == 4 and bool(self._curves[1])
 
     def _bends(self, node: Scalar) -> bool:
         """Whether the operation is not linear in what moves."""

@@ -92,7 +92,13 @@ class Ball:
 
 
 def tuned(
-    ball: Ball, *, has_cubic_term: bool, is_curved: bool, follows: bool, is_confined: bool
+    ball: Ball,
+    *,
+    has_cubic_term: bool,
+    has_few_waves: bool,
+    is_curved: bool,
+    follows: bool,
+    is_confined: bool,
 ) -> Ball:
     """Any positive p and kappa, and any beta >= 0, are exact. These are near the fewest attempts.
 
@@ -106,6 +112,8 @@ def tuned(
         0.08,
         3.5 / (size + 1 + len(ball.deeper)),
     )
+    if has_few_waves:  # the same steps from a shorter box
+        p, beta = p + 1, beta * 0.65
     if follows:
         beta = 1.6 / (size + 2)
     if is_curved:
