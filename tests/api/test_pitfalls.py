@@ -101,14 +101,16 @@ def test_a_tiny_budget_leaves_draws_unfinished_and_drops_none():
         walk = balls(max_steps=steps)
         return jaxsde.sample(KEY, REVERTING, [1, 0], 1.0, num_samples=200, method=walk, **options)
 
-    starved, partial, full = run(3, throw=False), run(15, throw=False), run(10_000)
-    assert jaxsde.Status(int(starved.status[0])).name == "MAX_STEPS"
+    full = run(10_000)
+    few, more = (int(np.quantile(full.work, share)) for share in (0.1, 0.6))
+    starved, partial = run(few, throw=False), run(more, throw=False)
+    assert jaxsde.Status(int(starved.status.max())).name == "MAX_STEPS"
     assert starved.values.shape == (200, 2)
-    for draws, budget in ((starved, 3), (partial, 15)):
+    for draws, budget in ((starved, few), (partial, more)):
         finished = np.asarray(draws.status) == jaxsde.Status.OK
         np.testing.assert_array_equal(finished, full.work <= budget)
         np.testing.assert_array_equal(draws.values[finished], full.values[finished])
         assert np.isnan(draws.values[~finished]).all()
     assert 0 < finished.sum() < 200
     with pytest.raises(jaxsde.SamplingError, match=r"of 200 draws did not finish(?s:.*)max_steps"):
-        run(3)
+        run(few)

@@ -72,11 +72,11 @@ def test_unfinished_draws_stop_the_run_or_stay_as_nan(run, refused):
     line = f"sample {OU} --no-shortcuts -n 3000 -o a.npy"
     run(line)
     whole = np.load("a.npy")
-    message = refused(f"{line} --option max_steps=12")
+    message = refused(f"{line} --option max_steps=3")
     assert "--option max_steps=N" in message and "--keep-unfinished" in message
     assert os.listdir() == ["a.npy"] and (np.load("a.npy") == whole).all()
 
-    out = run(f"{line} --option max_steps=12 --keep-unfinished").out
+    out = run(f"{line} --option max_steps=3 --keep-unfinished").out
     draws = np.load("a.npy")
     missing = np.isnan(draws)
     assert 0 < missing.sum() < 3000

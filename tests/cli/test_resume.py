@@ -255,10 +255,10 @@ def test_an_unreadable_state_is_left_alone(stop, refused, damage, words):
 
 def test_saved_unfinished_draws_tie_the_run_to_its_budget(run, stop, refused):
     general = f"{LINE} --no-shortcuts"
-    line = f"{general} --option max_steps=12 --keep-unfinished"
+    line = f"{general} --option max_steps=3 --keep-unfinished"
     stop(f"{line} -o a.npy")
-    assert "--option was max_steps=12" in refused(f"{general} --keep-unfinished -o a.npy")
-    assert "--keep-unfinished was given" in refused(f"{general} --option max_steps=12 -o a.npy")
+    assert "--option was max_steps=3" in refused(f"{general} --keep-unfinished -o a.npy")
+    assert "--keep-unfinished was given" in refused(f"{general} --option max_steps=3 -o a.npy")
     resumed = run(f"{line} -o a.npy").out
     assert resumed.splitlines()[1:5] == assert_same_as_one_go(run, line).splitlines()[1:5]
 
