@@ -19,6 +19,9 @@ from jax import lax
 _LOG_2 = Fraction("0.693147180559945309417232121458176568075500134360255")
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291048747")
 _LARGEST_ANGLE = 2.0**20
+# Here one of exp's two powers of 2 is exactly zero. XLA merges quotients, so at a lower limit
+# exp(a) / exp(b) would be 1 for all a and b beyond it.
+_LARGEST_EXPONENT = 2046 * math.log(2)
 
 
 def _in_parts(value: Fraction, count: int) -> list[float]:
@@ -48,7 +51,8 @@ def _power_of_two(exponent: jax.Array) -> jax.Array:
 
 def _exp(x: jax.Array, minus_one: bool) -> jax.Array:
     """Padé's approximant of degree 6. It ends in a division, so XLA never computes it twice."""
-    whole, rest = _reduced(jnp.where(abs(x) > 800, jnp.copysign(800.0, x), x), _LOG_2, 2)
+    x = jnp.where(abs(x) > _LARGEST_EXPONENT, jnp.copysign(_LARGEST_EXPONENT, x), x)
+    whole, rest = _reduced(x, _LOG_2, 2)
     terms = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
     even, odd = polynomial(rest * rest, terms[::2]), polynomial(rest * rest, terms[1::2]) * rest
     half = jnp.floor(whole * 0.5)  # neither factor overflows

@@ -15,7 +15,7 @@ def arguments():
     turns = np.append(np.arange(1, 2000), rng.integers(2**20, size=20_000)) * (np.pi / 2)
     sizes = np.concatenate([
         np.exp(rng.uniform(-708, 709.7, 20_000)),
-        *(rng.uniform(0, most, 20_000) for most in (2, 800, 2**21)),
+        *(rng.uniform(0, most, 20_000) for most in (2, 800, 1500, 2**21)),
         1 + rng.normal(size=2000) * 2.0 ** -rng.integers(2, 53, 2000),
         turns,  # where a wave's reduction cancels most
         [0, 1, TINY, 709.78, 709.79, 708.39, 2.0**20, np.finfo(float).max, np.inf, np.nan],
@@ -34,6 +34,12 @@ def test_each_is_within_four_roundings(x64, name):
 def test_simple_values_are_exact(x64):
     for name, x, value in [("exp", 0, 1), ("log", 1, 0), ("sin", 0, 0), ("cos", 0, 1)]:
         assert ELEMENTARY[name](np.float64(x)) == value
+
+
+def test_a_quotient_of_exponentials_out_of_range_is_right_or_nan(x64):
+    exp, x = ELEMENTARY["exp"], np.linspace(-2000, 2000, 16_001)
+    ratio = np.asarray(jax.jit(lambda x, y: exp(x) / exp(y))(x, x - 5))
+    np.testing.assert_allclose(ratio[np.isfinite(ratio) & (ratio > 0)], np.exp(5), rtol=1e-12)
 
 
 def test_a_huge_angle_leaves_the_other_lanes_alone(x64):
