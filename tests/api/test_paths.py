@@ -43,6 +43,19 @@ def test_a_start_outside_exits_at_once(x0):
     np.testing.assert_array_equal(result.values, np.float32(x0))
 
 
+@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_barrier_that_appears_at_the_horizon_is_seen_despite_rounding(is_traced):
+    def run(t1):
+        inside = lambda t, x, args: jnp.where(t >= 0.7, -x, jnp.inf)
+        return jaxsde.first_exit(KEY, BROWNIAN, 0.0, t1, inside, num_samples=100)
+
+    # In float32, which is what jit makes of it, 0.7 lies before 0.7.
+    plain, rounded = run(0.7), jax.jit(run)(0.7) if is_traced else run(np.float32(0.7))
+    assert 20 < plain.exited.sum() < 80
+    np.testing.assert_array_equal(plain.exited, plain.values >= 0)
+    np.testing.assert_array_equal(rounded.exited, plain.exited)
+
+
 def test_breaks_let_the_noise_and_the_domain_jump():
     # By t = 0.5 nothing is near 9; then the barrier drops below every path.
     sde = jaxsde.SDE(BROWNIAN.drift, lambda t, x, args: jnp.where(t < 0.25, 1.0, 2.0))
