@@ -22,7 +22,7 @@ _is_muted = (
 if _is_muted:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # nothing is open yet, so just die
 
-# Importing and tracing make many objects that last. Looking them over took a third of the start.
+# Importing and tracing make many objects that last, and collecting among them slows the start.
 _usual_thresholds = gc.get_threshold() if _is_the_command() else None
 if _usual_thresholds:
     gc.set_threshold(1_000_000)

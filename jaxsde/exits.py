@@ -61,7 +61,8 @@ def first_exit(
 
     No crossing is missed: each step of the walk is confined to a box inside the domain. The
     one approximation is that a path stops once an entry of `inside` has fallen to `distance`
-    times its starting value, or to its own rounding error. The cost grows as log(1/distance).
+    times its scale, which is at most its starting value, or to its own rounding error. The cost
+    grows as log(1/distance).
 
     Args:
         t1: the latest time. With `inf` a draw runs until it exits, or is unfinished once it has

@@ -58,9 +58,9 @@ _ADVICE = {
         "and args against the domain of every sqrt, log, power and division in the model."
     ),
     Status.BOUND_VIOLATED: (
-        "A quantity left its proved range, so the draw cannot be trusted. Check any constants "
-        "that you supplied, and rescale a model whose noise is near rounding level. Otherwise "
-        "this is a bug in jaxsde: please report it with the model."
+        "A quantity left its proved range, so the draw cannot be trusted. Rescale a model whose "
+        "noise is near rounding level. Otherwise this is a bug in jaxsde: please report it "
+        "with the model."
     ),
     Status.MAX_LEVEL: (
         "The path was refined to the level budget and the question was still open. Raise "

@@ -55,7 +55,13 @@ def _build() -> tuple[_Parser, dict[str, Any]]:
 
     add = _command(commands, "sample", "draw the state at given times", 10_000)
     _add_times(add)
-    add("--method", type=str.lower, choices=METHODS, default="walk", help="(default: walk)")
+    add(
+        "--method",
+        type=str.lower,
+        choices=METHODS,
+        default="walk",
+        help="the sampler (default: walk)",
+    )
 
     add = _command(commands, "expect", "estimate a payoff's mean and its sensitivities", 10_000)
     _add_times(add)
@@ -84,7 +90,7 @@ def _build() -> tuple[_Parser, dict[str, Any]]:
             help=f"one {name} barrier per coordinate, {none} for none",
         )
     add("--radius", type=values.number, help="stay within this distance of --centre")
-    add("--centre", type=values.numbers, metavar="X,...", help="(default: the origin)")
+    add("--centre", type=values.numbers, metavar="X,...", help="for --radius (default: the origin)")
     add("--inside", metavar="FILE.py:NAME", help="a function (t, x, args), positive inside")
     add(
         "--distance",
@@ -109,7 +115,13 @@ def _add_times(add: Any) -> None:
 
 def _add_span(add: Any, read: Any, meaning: str) -> None:
     add("--t1", type=read, default=1.0, help=f"{meaning} (default: 1)")
-    add("--breaks", type=values.times, default=[], metavar="T,...", help="times of jumps")
+    add(
+        "--breaks",
+        type=values.times,
+        default=[],
+        metavar="T,...",
+        help="known times at which the model or the domain changes abruptly",
+    )
 
 
 def _model_command(commands: Any, name: str, purpose: str) -> Any:

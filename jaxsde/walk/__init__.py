@@ -1,4 +1,4 @@
-"""The heat-ball walk: exact draws in finite expected time. docs/walk.md has the proofs."""
+"""The heat-ball walk: exact draws in finite expected time. docs/walk.md describes it."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -24,10 +24,12 @@ class Walk(Method):
 
     Args:
         max_steps: the most attempts that one draw may use.
-        flatten: walk in log|x| or a power of |x| wherever the noise vanishes at x = 0. It
-            changes the cost and the draws, but not their law.
+        flatten: walk in coordinates, such as log x, that remove a vanishing factor from the
+            noise. The square-root step needs them. Otherwise it changes the cost and the draws,
+            but not their law.
         shortcuts: take one linear or square-root step wherever the model is proved to allow
-            it. Without them a variance cannot reach zero; otherwise only the cost changes.
+            it. Without them a variance cannot be reflected at zero; otherwise only the cost
+            changes.
 
     Example:
         >>> import jaxsde

@@ -235,7 +235,7 @@ class _Scene:
         return (
             "The path reaches that level and is reflected. That needs the square-root step, "
             "which serves only CIR factors with affine companions, as in Heston. It needs a "
-            "literal power of 1/2, parameters that are piecewise constant in time, and "
+            "power of 1/2 that is not traced, parameters that are piecewise constant in time, and "
             f"Walk's flatten and shortcuts on.{feller * bool(ratio < 1)}"
         )
 
