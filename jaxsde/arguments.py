@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsde.sde import SDE, StateLayout, check_sde, normal_form
 from jaxsde.sde.calls import COMPLEX_ADVICE, users_code
-from jaxsde.sde.slips import accepts
+from jaxsde.sde.slips import accepts, check_data
 
 MAX_OUTPUT_BYTES = 2**33
 
@@ -90,6 +90,7 @@ def _is_date(entry: Any) -> bool:
 def as_state(x0: Any, sde: Any) -> tuple[Any, StateLayout]:
     """The start as a float64 vector, and how the user arranged it."""
     check_sde(sde)
+    check_data(sde)
     is_row = isinstance(x0, tuple) and all(map(_is_number, x0))
     if is_row and not _takes_fields(x0, sde):
         x0 = list(x0)

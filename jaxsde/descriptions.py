@@ -6,6 +6,7 @@ import jax
 
 from jaxsde.dispatch import Call, only_the_walk
 from jaxsde.sde import SDE
+from jaxsde.sde.slips import naming_slips
 from jaxsde.walk import Walk
 from jaxsde.walk.account import account
 
@@ -24,5 +25,5 @@ def describe(sde: SDE, x0: Any, *, method: Walk = Walk()) -> str:
     """
     walk = only_the_walk("describe", method)
     call = Call(jax.random.key(0), sde, x0, 0.0, 1.0, "ts", None, walk, 0, True, False, None)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), naming_slips(sde, call.layout, x0):
         return account(walk, call.request)

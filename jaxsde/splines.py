@@ -96,7 +96,7 @@ def _numbers(name: str, given: Any) -> Any:
         raise TypeError(
             f"A spline's {name} must be an array of real numbers. Give dates as times since t0."
         ) from None
-    array = np.array(given, np.float64)
+    array = np.array(np.ma.array(given, np.float64).filled(np.nan))
     for index in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1].tolist():
         raise ValueError(
             f"A spline's {name} must be finite, but hold a NaN or an infinity at index {index}. "

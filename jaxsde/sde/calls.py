@@ -20,9 +20,11 @@ def check_signature(name: str, function: Any, inputs: tuple[str, ...] = ("t", "x
     """Refuse anything that cannot be called with these inputs."""
     listed = ", ".join(inputs)
     if not callable(function):
+        mend = f"For a constant, write lambda {listed}: value."
+        if hasattr(function, "vector_field"):
+            mend = "For a term of Diffrax's, pass its vector_field."
         raise TypeError(
-            f"{name} must be a function {name}({listed}), not {type(function).__name__}. "
-            f"For a constant, write lambda {listed}: value."
+            f"{name} must be a function {name}({listed}), not {type(function).__name__}. {mend}"
         )
     try:
         signature = inspect.signature(function)

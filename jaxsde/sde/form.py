@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.sde.calls import Coefficient, as_floats, result_of
+from jaxsde.sde.calls import COMPLEX_ADVICE, Coefficient, as_floats, result_of
 from jaxsde.sde.equation import SDE, check_sde
 from jaxsde.sde.noises import read_noise
 from jaxsde.sde.states import StateLayout, join
@@ -149,6 +149,8 @@ def _widen(leaf: Any) -> Any:
         return value.astype(np.float64)
     if not is_key and value.dtype.kind in "iub":
         return value if value.dtype == bool else value.astype(np.int64)
+    if not is_key and value.dtype.kind == "c":
+        raise TypeError(f"args holds complex numbers. {COMPLEX_ADVICE}")
     raise TypeError(
         f"args holds a {type(leaf).__name__} ({value.dtype}), which is not a real number or "
         "array. Use a pytree of those (tuple, dict, NamedTuple, registered dataclass), or close "

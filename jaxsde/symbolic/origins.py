@@ -30,7 +30,9 @@ def source_of(equation: Any) -> str:
 def library_name(equation: Any) -> str | None:
     """The name of the JAX function that an equation calls. Transformed copies keep it."""
     name, _, place = source_of(equation).partition(" at ")
-    return name if place.startswith(_JAX_FOLDER) else None
+    # Lineax casts every operator's entries by a function whose custom derivative is the true one.
+    is_a_cast = name == "_asarray" and f"{os.sep}lineax{os.sep}" in place
+    return name if place.startswith(_JAX_FOLDER) or is_a_cast else None
 
 
 def _library_frames(equation: Any) -> list[Any]:

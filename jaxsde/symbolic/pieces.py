@@ -84,7 +84,7 @@ def evaluate(
 def has_table_kinks(values: Iterable[Scalar], mask: int) -> bool:
     """Whether the masked variables are looked up in a table by anything rougher than a spline."""
     return any(
-        node.operation == "lookup"
+        node.operation in ("lookup", "search_left", "search_right")
         or (isinstance(node.operation, Piecewise) and node.operation.degree == 1)
         for node in ancestors(values)
         if joint_mask(node.inputs) & mask

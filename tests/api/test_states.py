@@ -169,6 +169,11 @@ def rotation(t, x, args):
     return jnp.array([x[1], -x[0]])
 
 
+def in_two_precisions(t, x, args):
+    closed_over = lineax.MatrixLinearOperator(np.eye(2, dtype=np.float32))
+    return lineax.DiagonalLinearOperator(x) @ closed_over
+
+
 @pytest.mark.parametrize(
     ("sde", "x0", "error", "words"),
     [
@@ -183,6 +188,9 @@ def rotation(t, x, args):
         (SDE(rotation, unit), np.zeros((5, 2)), ValueError, "batch of starts, use jax.vmap"),
         (SDE(lambda t, x, args: A @ x, unit), np.zeros((5, 2)), ValueError, "jax.vmap"),
         (SDE(lambda t, x, p: p["k"] * x, unit, pandas.Series({"k": 1.0})), 0, TypeError, "to_dict"),
+        (SDE(lambda t, x, a: {"S": -x["S"]}, unit), [{"S": 1}] * 3, ValueError, "vmap.*jnp.stack"),
+        (SDE(REVERTING.drift, unit, 1j), 1.0, TypeError, "real and imaginary"),
+        (SDE(REVERTING.drift, in_two_precisions, 1.0), TWO, ValueError, "stay float32"),
         (SDE(lambda t, x, p: p.k * x, unit, pandas.Series({"k": 1.0})), 0, TypeError, "to_dict"),
     ],
 )
@@ -200,3 +208,21 @@ def test_a_series_that_is_used_as_an_array_needs_no_mend():
     series = SDE(REVERTING.drift, unit, pandas.Series([1.0, 1.0]))
     draws = [jaxsde.sample(KEY, sde, [1, 0], 1.0).values for sde in (series, REVERTING)]
     np.testing.assert_allclose(*draws, rtol=1e-5)
+
+
+def test_lost_labels_are_named_whichever_function_reads_them():
+    series, level = pandas.Series({"k": 1.0}), lambda t, x, p: p["k"] - x
+    jump = jaxsde.Jump(level, lambda key, t, x, p: x)
+    for call in (
+        lambda: jaxsde.describe(SDE(level, unit, series), 0.0),
+        lambda: jaxsde.first_exit(KEY, SDE(unit, unit, series), 0.0, 1.0, level),
+        lambda: jaxsde.sample(KEY, SDE(unit, unit, series, events=[jump]), 0.0, 1.0),
+    ):
+        with pytest.raises(TypeError, match="to_dict"):
+            call()
+
+
+@pytest.mark.parametrize("table", [pandas.Series({1: 1.0, 2: 2.0}), pandas.DataFrame({1: [1, 2]})])
+def test_labels_that_would_pass_for_positions_get_a_warning(table):
+    with pytest.warns(UserWarning, match="integer labels"):
+        as_state(0.0, SDE(lambda t, x, p: p[1], unit, table))

@@ -49,6 +49,7 @@ def test_transformed_splines_stay_smooth_across_knots(x64):
         ([0, 2, 1], [1, 2, 3], "2 at index 1 is followed by 1. Sort"),
         ([0, 1, 1], [1, 2, 3], "1 at index 1 is repeated"),
         ([0, np.nan, 2], [1, 2, 3], r"knots must be finite.*\[1\]"),
+        ([0, 1, 2], np.ma.array([1, 999, 3], mask=[0, 1, 0]), r"values must be finite.*\[1\]"),
         (([0, 1], [0, 1]), [[1, 2], [np.nan, 4]], r"values must be finite.*\[1, 0\]"),
         (([0, 1], [0, 1, 2]), np.ones((3, 2)), "Transpose"),
         ([0], [1], "two or more"),
