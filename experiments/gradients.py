@@ -22,7 +22,7 @@ class Case(NamedTuple):
     build: Callable[..., tuple[jaxsde.SDE, Any]]  # the model and its start
     point: tuple[float, ...]
     payoff: Callable[[Any, Any], Any]
-    count: int  # of draws in a timed call
+    draws: int  # in a timed call
     shortcuts: bool = True
 
     def estimate(self, p: Any, seed: int, count: int, t1: float = 1.0) -> jaxsde.Estimate:
@@ -63,7 +63,7 @@ CIR = Case(cir, (KAPPA, THETA, XI, START), lambda x, args: x * x, 2**16, shortcu
 EVERY_NUMBER = *MARKET, THETA, KAPPA, THETA, XI
 CASES = {
     "CIR, in balls": CIR,
-    "CIR, in the square-root step": CIR._replace(count=2**19, shortcuts=True),
+    "CIR, in the square-root step": CIR._replace(draws=2**19, shortcuts=True),
     "Black-Scholes, in one step": Case(
         lambda spot, rate, vol: (models.gbm(rate=rate, vols=vol), [spot]),
         (100.0, 0.05, 0.2),
@@ -108,7 +108,7 @@ def steady(sampler: peers.Sampler, count: int) -> peers.Timing:
 
 
 def report_memory(report: Report, count: int) -> None:
-    rows = []
+    rows: list[list[Any]] = []
     for t1 in (1.0, 30.0):
         work = jaxsde.value_and_grad(CIR.estimate)(CIR.point, 0, count, t1)[0].work.mean()
         rows.append([t1, float(work), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10])
@@ -120,10 +120,10 @@ def report_costs(report: Report) -> dict[str, peers.Timing]:
     """Returns the runs of CIR's gradient."""
     cases = list(CASES.items())[: 1 if report.quick else None]
     runs = [
-        [steady(x, 2048 if report.quick else case.count) for x in (case.values, case.slopes)]
+        [steady(x, 2048 if report.quick else case.draws) for x in (case.values, case.slopes)]
         for _, case in cases
     ]
-    rows = [
+    rows: list[list[Any]] = [
         [name, len(case.point), len(value.rows), value.rate, slope.rate, value.rate / slope.rate]
         for (name, case), (value, slope) in zip(cases, runs, strict=True)
     ]
@@ -158,7 +158,7 @@ def main() -> None:
         f"The derivative of CIR's E X(1)² in x0 is {truth:.5f}. Each method finds the gradient "
         f"in all four numbers. {peers.ERROR_METHOD}"
     )
-    rows = []
+    rows: list[list[Any]] = []
     figure, panel = plt.subplots(figsize=(6, 4))
     for name, run in runs.items():
         error = run.rows.std() / len(run.rows) ** 0.5 / abs(truth)

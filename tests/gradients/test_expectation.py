@@ -173,7 +173,7 @@ def test_a_low_feller_ratio_is_refused_at_once():
         return jaxsde.expectation(KEY, sde, [1.0, 0.09], 1.0, lambda x, a: x[0], num_samples=9).mean
 
     with pytest.raises(jaxsde.SamplingError, match="infinite variance.*Feller"):
-        jax.grad(function)(0.6)
+        jax.grad(function)(0.8)
 
 
 @pytest.mark.parametrize("payoff", [call, lambda x, a: a["strike"]])

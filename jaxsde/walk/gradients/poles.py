@@ -54,7 +54,7 @@ def _hides_a_pole(denominator: Node, move: tuple[Node, Scalar], distance: Node) 
     return is_zero(Simplifier()(Substitution([(distance, 0.0)])(rest)))
 
 
-def _denominators(model: Model) -> list[Node]:
+def _denominators(model: Model) -> list[Scalar]:
     """The model is simplified, so each factor of one has its own negative power."""
     found = []
     for node in ancestors(model.drift):
@@ -64,12 +64,12 @@ def _denominators(model: Model) -> list[Node]:
     return [g for g in dict.fromkeys(found) if mask_of(g) & model.space]
 
 
-def _is_polynomial(g: Node) -> bool:
+def _is_polynomial(g: Scalar) -> bool:
     operations = {node.operation for node in ancestors([g]) if node.mask and node.inputs}
     return operations <= {"add", "sub", "neg", "mul", "square"}
 
 
-def _has_a_root(model: Model, g: Node) -> Scalar:
+def _has_a_root(model: Model, g: Scalar) -> Scalar:
     """Whether it is a quadratic with two roots, along some coordinate."""
     tests: list[Any] = []
     for y in model.position:
