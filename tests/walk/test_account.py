@@ -24,6 +24,13 @@ from jaxsde import SDE, Walk, models
             ["is conserved", r"absorption: +x\[1\] at 0, which stops x\[0\]"],
         ),
         (models.asian(), [2, 0], [r"sample: +balls \(noise drives x\[0\], which drives x\[1\]\)"]),
+        (
+            models.cev(beta=0.7),
+            1.0,
+            [r"charts: +\|x\[0\]\|\^0.3\n", r"absorption: +x\[0\] at 0"],
+        ),
+        (models.sabr(), [1.0, 0.3], [r"second chart: +in sample, x\[0\] without .* x\[1\]"]),
+        (SDE(lambda t, x, a: -x, lambda t, x, a: t), 1.0, ["sample: +Gaussian steps, with integr"]),
         (models.merton(), 1.0, [r"events\[0\]: +a jump, timed in advance", "sample: +Gaussian"]),
         (
             SDE(lambda t, x, a: -x, lambda t, x, a: 1.0),

@@ -11,6 +11,7 @@ from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.evaluation import bind, in_numpy
 from jaxsde.walk.goals import Exit, Goal
 from jaxsde.walk.steps.choice import find_steps
+from jaxsde.walk.steps.linear import find_linear_leap
 from jaxsde.walk.steps.root import find_root_leap
 from jaxsde.walk.structure.model import Model
 from jaxsde.walk.structure.sources import trace_sources
@@ -178,6 +179,7 @@ def test_rounding_never_leaves_the_interval():
 @pytest.mark.parametrize(("sde", "x0"), [(BOUNDED, 1.0), (BOUNDED, -1.0), (INVERSE, 0.0)])
 def test_a_start_on_a_zero_of_both_coefficients_stays(sde, x0):
     charted = Charted(sde, x0)
+    assert charted.names == ["x stays where it starts"]
     assert charted(charted.model.state, [3.0])[0] == x0
     assert np.isfinite(charted(charted.model.drift, [3.0])).all()
 
@@ -188,6 +190,16 @@ def test_an_edge_that_is_given_as_zero_keeps_the_digits_next_to_it(ends, is_trac
     charted = Charted(scalar(still, lambda x, a: (x - a[0]) * (a[1] - x), ends), 1e-30, is_traced)
     assert abs(charted.start[0]) > 60
     np.testing.assert_allclose(charted(charted.model.state, charted.start), 1e-30, rtol=1e-12)
+
+
+def test_what_cancels_does_not_hide_a_chart_or_a_linear_step():
+    def noise(t, x, a):
+        return jnp.array([x[0] + x[1] - x[1], x[1]])
+
+    sde = SDE(lambda t, x, a: jnp.array([(x[0] + x[1]) / 2 - x[1] / 2, 0.0]), noise)
+    charted = Charted(sde, [1.0, 2.0])
+    charted.assert_follows_ito()
+    assert charted.names == ["log|x|"] * 2 and find_linear_leap(charted.model)
 
 
 def test_a_far_zero_is_judged_at_the_start_time():

@@ -46,14 +46,17 @@ class Start(NamedTuple):
 
 
 def first_charts(equation: Coefficients, start: Start, flatten: bool) -> list[Chart]:
-    count = len(equation.position)
-    choosers = [_Chooser(equation, i, start) for i in range(count)]
-    sides = {i: x.at_zero for i, x in enumerate(choosers) if flatten and x.has_zero()}
+    if not flatten:
+        rows = map(list, equation.noise)
+        return list(map(kinds.unchanged, equation.position, equation.drift, rows))
+    simplify = Simplifier()
+    choosers = [_Chooser(equation, i, start, simplify) for i in range(len(equation.position))]
+    sides = {i: x.at_zero for i, x in enumerate(choosers) if x.has_zero()}
     # Whether one coordinate keeps its sign may rest on another's keeping its own.
     while crossing := [i for i in sides if choosers[i].may_cross_zero(_signed(sides))]:
         sides = {i: side for i, side in sides.items() if i not in crossing}
     signed = _signed(sides)
-    return [x.chart(signed, i in sides) if flatten else x.unchanged for i, x in enumerate(choosers)]
+    return [x.chart(signed, i in sides) for i, x in enumerate(choosers)]
 
 
 def _signed(sides: dict[int, Factored]) -> dict[Node, Scalar]:
@@ -61,13 +64,24 @@ def _signed(sides: dict[int, Factored]) -> dict[Node, Scalar]:
     return {side.x: side.distances(side.x) for side in sides.values() if not is_node(side.power)}
 
 
+def _cancelled(value: Scalar, x: Node, simplify: Simplifier) -> Scalar:
+    """Without the variables that cancel, as a linear `transform` leaves them: x + y - y is x."""
+    if not mask_of(value) & x.mask or value.mask == x.mask:
+        return value
+    simple = simplify(value)
+    return simple if mask_of(simple) != value.mask else value
+
+
 class _Chooser:
-    def __init__(self, equation: Coefficients, i: int, start: Start) -> None:
+    def __init__(self, equation: Coefficients, i: int, start: Start, simplify: Simplifier) -> None:
         self.equation, self.start, self.hold, self.facts = equation, start, start.hold, start.facts
         self.x, self.drift, self.row = equation.position[i], equation.drift[i], equation.noise[i]
         self.unchanged = kinds.unchanged(self.x, self.drift, list(self.row))
+        self.row = as_array([_cancelled(entry, self.x, simplify) for entry in self.row])
         self.noises = [entry for entry in self.row if not is_zero(entry)]
         self.may_vanish = all(mask_of(entry) & self.x.mask for entry in self.noises)
+        if self.may_vanish and self.noises:
+            self.drift = _cancelled(self.drift, self.x, simplify)
         self.has_factor = False
 
     def has_zero(self) -> bool:

@@ -85,9 +85,14 @@ def _is_defined_throughout(values: list[Scalar], space: int) -> bool:
     """Whether being defined at one position means being defined at all. Algebra forgets this:
     x^2 / x and log(x) + x - log(x) are both x."""
     one_signed: set[Node] = set()
+    expand = Expansion(lambda node: bool(node.mask & space))
 
     def has_one_sign(value: Scalar) -> bool:
         return not mask_of(value) & space or value in one_signed
+
+    def cancels_to_one_sign(node: Node) -> bool:
+        terms = expand(node) if node.operation in ("add", "sub") else {}
+        return len(terms) == 1 and all(has_one_sign(atom) for atom, _ in next(iter(terms)))
 
     for node in ancestors(values):
         if not node.mask & space:
@@ -95,7 +100,8 @@ def _is_defined_throughout(values: list[Scalar], space: int) -> bool:
         operation, is_steady = node.operation, all(map(has_one_sign, node.inputs))
         if operation == "pow" and is_node(node.inputs[1]) and node.inputs[1].mask & space:
             return False
-        if operation in _POSITIVE or (operation in _KEEP_ONE_SIGN and is_steady):
+        is_kept = operation in _KEEP_ONE_SIGN and is_steady
+        if operation in _POSITIVE or is_kept or cancels_to_one_sign(node):
             one_signed.add(node)
         elif operation in ("div", "log"):
             if not has_one_sign(node.inputs[-1]):

@@ -89,6 +89,7 @@ SCALARS = {  # the rate, the offset, the noise, and the most attempts
         lambda t, _: 1.0,
         30,
     ),
+    "a kink": (zero, lambda t, n: n.where(t * t < 1, t * t, 1.0), lambda t, _: 1.0, 300),
     "a narrow pulse": (zero, lambda t, n: n.exp(-(((t - 1) / 0.05) ** 2)), lambda t, _: 1.0, 200),
 }
 
@@ -115,6 +116,14 @@ def test_the_law_is_that_of_the_moment_equations(name):
 def test_a_very_narrow_pulse_costs_no_more_than_its_logarithm():
     sde = SDE(lambda t, x, a: jnp.exp(-(((t - 0.5) * 1e4) ** 2)) * 1e4, lambda t, x, a: 1.0)
     np.testing.assert_allclose(law(sde, 0.0, 1.0)[0], np.pi**0.5, rtol=1e-10)
+
+
+def test_a_power_may_rest_on_its_branch_point():
+    def drift(t, x, power):
+        return jnp.where(t < 0.5, 0.0, t - 0.5) ** power
+
+    mean, _, _ = law(SDE(drift, lambda t, x, a: 1.0, 1.7), 0.0, 1.0, 300)
+    np.testing.assert_allclose(mean, 0.5**2.7 / 2.7, rtol=1e-10)
 
 
 def test_prices_may_share_a_volatility_that_varies():

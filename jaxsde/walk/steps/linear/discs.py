@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxsde.symbolic.arrays import exp, log, minimum, where
+from jaxsde.intervals.box import Box
+from jaxsde.symbolic.arrays import every, exp, log, minimum, negation, where
 from jaxsde.symbolic.graph import Node, Pass, Scalar, Substitution, apply, is_node, mask_of
 
 _NEAREST = 0.9  # of the way to a pole or a branch point, which leaves room for rounding
@@ -38,15 +39,52 @@ def has_discs(values: Iterable[Scalar], time: Node) -> bool:
     return True
 
 
-class Discs(Pass):
-    """Step functions, and so the branches of a `select`, are taken as they are at the centre."""
+class _Sloped(Pass):
+    """Enters what has a slope in time. Its leaves are constants and step functions."""
 
-    def __init__(self, time: Node, centre: Scalar, radius: Scalar) -> None:
-        self.results, self.bit = {time: Disc(centre, radius)}, time.mask
-        self.at_centre = Substitution([(time, centre)])
+    def __init__(self, time: Node, centre: Scalar) -> None:
+        super().__init__()
+        self.bit, self.at_centre = time.mask, Substitution([(time, centre)])
 
     def enters(self, value: Scalar) -> bool:
         return bool(mask_of(value) and value.sloped & self.bit)
+
+
+class Steadied(_Sloped):
+    """The function with its steps read at the centre."""
+
+    def leaf(self, value: Scalar) -> Scalar:
+        return self.at_centre(value)
+
+    def visit(self, node: Node, *inputs: Scalar) -> Scalar:
+        return apply(node.operation, *inputs) if inputs else node
+
+
+class Settled(_Sloped):
+    """Whether every step in the branches that are taken is constant between two times."""
+
+    def __init__(self, time: Node, start: Scalar, end: Scalar) -> None:
+        super().__init__(time, start)
+        self.box = Box([(time, start, end)])
+
+    def leaf(self, value: Scalar) -> Scalar:
+        if mask_of(value) & self.bit and value.is_logical:
+            return self.box(value).lower | negation(self.box(value).upper)
+        return self.box.is_smooth([value])
+
+    def visit(self, node: Node, *inputs: Scalar) -> Scalar:
+        if node.operation != "select":
+            return every(inputs)
+        is_first = self.at_centre(node.inputs[0])
+        return inputs[0] & ((is_first & inputs[1]) | (negation(is_first) & inputs[2]))
+
+
+class Discs(_Sloped):
+    """Step functions, and so the branches of a `select`, are taken as they are at the centre."""
+
+    def __init__(self, time: Node, centre: Scalar, radius: Scalar) -> None:
+        super().__init__(time, centre)
+        self.results = {time: Disc(centre, radius)}
 
     def leaf(self, value: Scalar) -> Disc:
         return Disc(self.at_centre(value), 0.0)
@@ -97,7 +135,7 @@ def _expm1(value: Scalar) -> Scalar:
 
 def _turn(x: Disc) -> Scalar:
     """A bound on |log(z / centre)|."""
-    share = apply("div", x.radius, abs(x.centre))
+    share = where(x.radius <= 0, 0.0, apply("div", x.radius, abs(x.centre)))  # 0^p is constant
     return where(share <= _NEAREST, -apply("log1p", -share), math.inf)
 
 

@@ -12,11 +12,10 @@ import jax
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxsde.intervals.box import Box
-from jaxsde.symbolic.arrays import as_array, every, exp, matmul, maximum, sqrt, total
+from jaxsde.symbolic.arrays import as_array, every, exp, matmul, maximum, sqrt, total, where
 from jaxsde.symbolic.graph import Scalar, is_operation, is_zero, joint_mask, mask_of
 from jaxsde.walk.steps import Here
-from jaxsde.walk.steps.linear.discs import Disc, Discs, has_discs
+from jaxsde.walk.steps.linear.discs import Disc, Discs, Settled, Steadied, has_discs
 from jaxsde.walk.steps.linear.paths import normals
 from jaxsde.walk.structure.levels import Near
 from jaxsde.walk.structure.linear import System
@@ -119,9 +118,8 @@ class VaryingLeap:
 
     def is_accurate(self, here: Here, duration: Scalar) -> Scalar:
         """Each error must be rounding beside its own integral, or beside the coordinate."""
-        rule, time = _Rule(self.model, here, duration), self.model.time
-        times = Box([(time, here.time, here.time + here.pace * duration)])
-        holds = [times.is_smooth(self.coefficients, time.mask)]
+        rule = _Rule(self.model, here, duration)
+        holds = [rule.is_settled(value) for value in self.coefficients]
         spreads = [rule.integral(x.rate, x.variance, 2) for x in self.columns]
         for i, (rate, offset) in enumerate(zip(self.rates, self.offsets, strict=True)):
             shares = [column.loadings[i] ** 2 for column in self.columns]
@@ -150,10 +148,16 @@ class _Rule:
         # The margin keeps a leap from ending within the clock's rounding of a singularity.
         self.disc = Discs(model.time, self.middle, REACH * self.step + 2.0**-51 * abs(self.middle))
         self._polynomial = Near(model.time, 0.0, 1.0, set(), decides=False)
+        self._steadied = Steadied(model.time, self.middle)
+        self.is_settled = Settled(model.time, here.time, here.time + here.pace * duration)
 
     def _at_nodes(self, value: Scalar, count: int = NODES) -> np.ndarray:
-        times = [self.middle + self.step * x for x in _nodes(count)]
-        return as_array([self.model.at(t, self.here.position, value) for t in times])
+        # A table is searched once. In an instant that crosses a break, nothing else moves either.
+        steadied, step = self._steadied(value), self.step
+        if steadied is not value:
+            step = where(self.is_settled(value), step, 0.0)
+        times = [self.middle + step * x for x in _nodes(count)]
+        return as_array([self.model.at(t, self.here.position, steadied) for t in times])
 
     def _exponents(self, rate: Scalar) -> np.ndarray:
         """The rate's integrals to the end: from the start, and then from each node."""
