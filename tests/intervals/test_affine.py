@@ -21,6 +21,7 @@ RULES = {
     **{name: lambda a, b, name=name: apply(name, a * a, b - a) for name in ("mul", "div")},
     **{name: lambda a, b, name=name: apply(name, a * b, b - a) for name in ("max", "min")},
     "square": lambda a, b: (apply("sin", a) - b) ** 2,
+    "curve of a product": lambda a, b: apply("exp", a * b * 0.1),
     "abs": lambda a, b: -abs(a - b) / 3.0,
     "select": lambda a, b: where(a < b, a * b, a + 1),
     "no rule": lambda a, b: apply("floor", a) * b,
@@ -75,6 +76,8 @@ def test_forms_tighten_the_slopes_of_a_deep_network(x64, monkeypatch):
 
 def test_forms_cover_their_rounding(x64):
     layers, point = random_layers(2, 40, 40, 40, 6), np.array([0.3, -0.5])
+    last = through([*layers[:-1], np.eye(40)], lambda z: z - z * z, point)
+    layers[-1][:3] -= np.outer(layers[-1][:3] @ last, last) / (last @ last)  # these sums cancel
     lower, upper = bounds_of(lambda x: through(layers, lambda z: z - z * z, x), point, 0.0, order=0)
     *layers, point = map(np.frompyfunc(Fraction, 1, 1), (*layers, point))
     exact = through(layers, lambda z: z - z * z, point)

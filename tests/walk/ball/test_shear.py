@@ -41,14 +41,15 @@ def test_the_form_needs_each_of_its_terms_and_no_more(dropped):
     assert any(overshoot(rng, dropped) > 0 for _ in range(400)) == bool(dropped)
 
 
-def test_the_jacobian_stays_within_its_change():
+@pytest.mark.parametrize("noise", [0.7, 1e-3], ids=["across the ball", "along the centre"])
+def test_the_jacobian_stays_within_its_change(noise):
     def drift(t, x, args):
         a, b, c = x
         return jnp.array(
             [a * b * c - b**3, jnp.sin(a - 2 * c + 3 * t), jnp.cos(a * b) + jnp.exp(c)]
         )
 
-    probe = Probe(SDE(drift, lambda t, x, args: 0.7), 3, follows_from=3)
+    probe = Probe(SDE(drift, lambda t, x, args: noise), 3, follows_from=3)
     rng, jacobian = np.random.default_rng(0), probe.step.coefficients.jacobian
     states = probe.states(rng.normal(size=(40, 3)), trial=np.geomspace(1e-5, 0.05, 40))
     first = probe.model.at(probe.time, probe.position, jacobian)
