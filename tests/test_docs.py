@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import shlex
@@ -15,6 +16,7 @@ from jaxsde.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+RESULTS = sorted(ROOT.glob("experiments/results/*.md"))
 MODULES = [found.name for found in pkgutil.walk_packages(jaxsde.__path__, "jaxsde.")]
 
 
@@ -52,16 +54,41 @@ def test_the_docstring_examples_run(as_a_user):
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [*PAGES, *RESULTS], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([\w./-]+\.\w+|(?=#))(?:#([\w-]+))?\)", page.read_text()):
+    text = re.sub(r"`[^`\n]*`", "code", prose(page))
+    for path, anchor in re.findall(r"\]\((?!https?:)([\w./-]+|(?=#))(?:#([^)]+))?\)", text):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_pages_and_code_name_only_files_that_exist():
+    scripts = [
+        x for folder in ("jaxsde", "tests", "experiments") for x in ROOT.glob(f"{folder}/**/*.py")
+    ]
+    known = "".join(f"{path.as_posix()}\n" for path in [*scripts, *PAGES])
+    named = {name for page in PAGES for name in re.findall(r"`([a-z_/]+\.py)`", prose(page))}
+    named |= {name for x in scripts for name in re.findall(r"docs/[\w/-]+\.md", x.read_text())}
+    assert len(named) > 50
+    assert not [name for name in named if f"/{name}\n" not in known]
+
+
+def test_the_api_page_names_every_argument():
+    text = (ROOT / "docs/api.md").read_text()
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", text))))
+    results = {"DyadicPath", "EventLog", "Partition", "SamplingError", "Status"}  # never called
+    for name in set(jaxsde.__all__) - results - {"models", "multilevel"}:
+        assert set(inspect.signature(getattr(jaxsde, name)).parameters) <= words, name
+    assert set(jaxsde.multilevel.__all__) <= words
 
 
 def test_lists_are_complete():
