@@ -16,7 +16,7 @@ def z_coth_z(z: Any, largest: float) -> Any:
 
 
 @functools.cache
-def _convergent(largest: float) -> tuple[list[float], list[float]]:
+def _convergent(largest: float) -> tuple[list[Any], list[Any]]:
     """Of 1 + z^2 / (3 + z^2 / (5 + ...)), as two polynomials in z^2.
 
     Its terms are positive, so the limit lies between any two neighbours.
