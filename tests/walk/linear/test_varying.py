@@ -89,7 +89,7 @@ SCALARS = {  # the rate, the offset, the noise, and the most attempts
         lambda t, _: 1.0,
         30,
     ),
-    "a kink": (zero, lambda t, n: n.where(t * t < 1, t * t, 1.0), lambda t, _: 1.0, 300),
+    "a hidden jump": (zero, lambda t, n: n.where(t * t < 1, t, 2.0), lambda t, _: 1.0, 300),
     "a narrow pulse": (zero, lambda t, n: n.exp(-(((t - 1) / 0.05) ** 2)), lambda t, _: 1.0, 200),
 }
 
@@ -124,6 +124,16 @@ def test_a_power_may_rest_on_its_branch_point():
 
     mean, _, _ = law(SDE(drift, lambda t, x, a: 1.0, 1.7), 0.0, 1.0, 300)
     np.testing.assert_allclose(mean, 0.5**2.7 / 2.7, rtol=1e-10)
+
+
+def test_a_whole_power_in_args_has_no_branch_point():
+    mean, _, attempts = law(SDE(lambda t, x, p: (t - 0.5) ** p, lambda t, x, p: 1.0, 2.0), 0.0, 1.0)
+    assert mean == pytest.approx(1 / 12, rel=1e-12) and attempts == 1
+
+
+def test_balls_take_the_kinks_that_cannot_be_read():
+    sde = SDE(lambda t, x, a: jnp.where(jnp.sin(t) > 0, jnp.sin(t), 0.0), lambda t, x, a: 1.0)
+    assert not Bench(sde, 0.0).course.leap
 
 
 def test_prices_may_share_a_volatility_that_varies():

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxsde.intervals.box import Box
+from jaxsde.intervals.rules import is_whole
 from jaxsde.symbolic.arrays import every, exp, log, minimum, negation, where
-from jaxsde.symbolic.graph import Node, Pass, Scalar, Substitution, apply, is_node, mask_of
+from jaxsde.symbolic.graph import Node, Pass, Scalar, Substitution, apply, is_node, is_zero, mask_of
 
 _NEAREST = 0.9  # of the way to a pole or a branch point, which leaves room for rounding
 _ANALYTIC = frozenset((
@@ -116,7 +117,9 @@ def _radius(operation: str, value: Scalar, *inputs: Disc) -> Scalar:
             return value * _expm1(_turn(x) / 2)
         case "pow":  # exp(y log x)
             change = y.magnitude * _turn(x) + y.radius * abs(log(x.centre))
-            return abs(value) * _expm1(change)
+            is_entire = is_zero(y.radius) and is_whole(y.centre) & (y.centre >= 1)
+            slope = y.centre * x.magnitude ** (y.centre - 1)
+            return where(is_entire, slope * x.radius, abs(value) * _expm1(change))
         case "sin" | "cos":
             return _expm1(x.radius)
         case "sinh" | "cosh":

@@ -4,6 +4,7 @@ docs/proofs/linear.md bounds the error.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -12,8 +13,10 @@ import jax
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxsde.intervals.box import branches_meet
 from jaxsde.symbolic.arrays import as_array, every, exp, matmul, maximum, sqrt, total, where
-from jaxsde.symbolic.graph import Scalar, is_operation, is_zero, joint_mask, mask_of
+from jaxsde.symbolic.breaks import next_break
+from jaxsde.symbolic.graph import Scalar, ancestors, is_operation, is_zero, joint_mask, mask_of
 from jaxsde.walk.steps import Here
 from jaxsde.walk.steps.linear.discs import Disc, Discs, Settled, Steadied, has_discs
 from jaxsde.walk.steps.linear.paths import normals
@@ -57,8 +60,20 @@ def find_varying_leap(model: Model, system: System) -> "VaryingLeap | None":
         columns.append(Column(rate, loadings, model.calculus.simplify(shape * shape)))
     leap = VaryingLeap(model, rates, system.offset, columns)
     integrals = {*zip(rates, system.offset, strict=True), *((x.rate, x.variance) for x in columns)}
-    is_short = len(integrals) <= _MOST_INTEGRALS
-    return leap if is_short and has_discs(leap.coefficients, model.time) else None
+    if len(integrals) > _MOST_INTEGRALS or _has_hidden_kinks(model):
+        return None
+    return leap if has_discs(leap.coefficients, model.time) else None
+
+
+def _has_hidden_kinks(model: Model) -> bool:
+    """Leaps must close in on a kink whose time cannot be read. A ball passes over it."""
+    original, time = model.coordinates.original, model.time
+    fixed = joint_mask(model.coordinates.anchors.variables.values())
+    return any(
+        next_break(node.inputs[:1], time, fixed) is math.inf and branches_meet(node, time.mask)
+        for node in ancestors([*original.drift, *original.noise.flat])
+        if node.operation == "select" and node.inputs[0].mask & time.mask
+    )
 
 
 def _apart(value: Scalar, time: Scalar) -> tuple[Scalar, Scalar]:
