@@ -76,6 +76,7 @@ _ADVICE = {
     ),
     Status.PRECISION: (
         "The draw needs a distance too small for float64. Rescale the model or loosen the request."
+        " For a gradient in a variance whose noise is tiny, use Walk(shortcuts=False)."
     ),
     Status.BAD_TIMES: (
         "The times must be finite, and all rise from t0 or all fall from it. From t0 = 0, traced "

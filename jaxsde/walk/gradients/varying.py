@@ -1,6 +1,5 @@
 """The linear step for coefficients that vary in time, with its derivative right to rounding too."""
 
-from jaxsde.intervals.box import Box
 from jaxsde.symbolic.arrays import every, largest
 from jaxsde.symbolic.graph import Scalar, mask_of
 from jaxsde.walk.gradients.chain import Chain
@@ -30,9 +29,8 @@ class MovingVaryingLeap(VaryingLeap):
         self.has_bounds = has_discs(self.slopes, time)
 
     def is_accurate(self, here: Here, duration: Scalar) -> Scalar:
-        rule, time = _Rule(self.model, here, duration), self.model.time
-        times = Box([(time, here.time, here.time + here.pace * duration)])
-        holds = [super().is_accurate(here, duration), times.is_smooth(self.slopes, time.mask)]
+        rule = _Rule(self.model, here, duration)
+        holds = [super().is_accurate(here, duration), *map(rule.is_settled, self.slopes)]
         for integral in (rule.integral(*x) for x in self.integrals):
             holds.append(integral.error <= TOLERANCE * (integral.size + TOLERANCE * duration))
         for slope in self.rate_slopes:
