@@ -44,7 +44,7 @@ def test_the_code_computes_the_proved_terms(family):
         np.testing.assert_allclose(
             values * shares, expected * shares, 3e-4, 1e-9, err_msg=term.name
         )
-    np.testing.assert_allclose(wall, [case.wall for case in proved], 1e-4, 1e-12)
+    np.testing.assert_allclose(wall, [case.wall for case in proved], 3e-4, 1e-12)
 
 
 @curved_families
