@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxsde.arguments import as_positive
 from jaxsde.multilevel.density import DensityBounds, extent, log
@@ -67,8 +67,8 @@ def _log_extreme(distance: np.ndarray, pull: np.ndarray, horizon: float) -> floa
     gap = distance / math.sqrt(horizon) - pull
     log_normal = -(gap**2 + math.log(2 * math.pi)) / 2
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        towards = np.logaddexp(log_normal, np.log(pull) + special.log_ndtr(-gap))
-        mills = math.sqrt(math.pi / 2) * special.erfcx(gap / math.sqrt(2))
+        towards = np.logaddexp(log_normal, np.log(pull) + scipy.special.log_ndtr(-gap))
+        mills = math.sqrt(math.pi / 2) * scipy.special.erfcx(gap / math.sqrt(2))
         away = log_normal + np.log1p(pull * mills)
     return float(np.sum(np.where(pull > 0, towards, away) - math.log(horizon) / 2))
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxsde.arguments import as_count
 from jaxsde.status import SamplingError, Status
@@ -73,5 +73,5 @@ def unfinished_share(status: Any, confidence: float = 0.95) -> tuple[float, floa
     failed = int(np.count_nonzero(codes))
     if failed == codes.size:
         return 1.0, 1.0
-    limit = special.betaincinv(failed + 1, codes.size - failed, confidence)
+    limit = scipy.special.betaincinv(failed + 1, codes.size - failed, confidence)
     return failed / codes.size, float(limit)

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxsde.arguments import as_count, as_positive
 from jaxsde.multilevel.density import DensityBounds, extent
@@ -146,7 +146,7 @@ def _parametrix(bounds: CoefficientBounds, size: int, horizon: float) -> tuple[A
         + bounds.growth * math.sqrt(horizon)
     )
     rate = np.exp(np.log(math.sqrt(math.pi * horizon) * residual) + log_widening)
-    log_series = rate**2 + np.log1p(special.erf(rate))
+    log_series = rate**2 + np.log1p(scipy.special.erf(rate))
     log_terms = np.logaddexp(0.0, np.log(math.sqrt(math.pi) * rate) + log_series)
     return log_widening + log_series, log_widening + np.log(first / math.sqrt(least)) + log_terms
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 
 
 def check_knots(name: str, knots: np.ndarray) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from jaxsde.symbolic import arrays
 from jaxsde.symbolic.graph import Scalar, is_zero
@@ -43,7 +43,7 @@ def determinant(matrix: np.ndarray) -> Scalar:
 
 def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Cramer's rule on each independent block, so the only poles are those of the solution."""
-    count, labels = connected_components(matrix != 0, directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(matrix != 0, directed=False)
     result = arrays.zeros(vector.shape)
     for label in range(count):
         (members,) = np.nonzero(labels == label)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxsde.symbolic import memory
 
@@ -28,11 +28,12 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "not": np.logical_not,
     "select": np.where,
     "shift": lambda x: x,
-    "logistic": scipy.special.expit,
+    # SciPy loads each part on first use, which keeps a third of a second out of the import.
+    "logistic": lambda x: scipy.special.expit(x),
     "softplus": lambda x: np.logaddexp(x, 0.0),
-    "erf": scipy.special.erf,
-    "erfc": scipy.special.erfc,
-    "erf_inv": scipy.special.erfinv,
+    "erf": lambda x: scipy.special.erf(x),
+    "erfc": lambda x: scipy.special.erfc(x),
+    "erf_inv": lambda x: scipy.special.erfinv(x),
     **memory.operations(np),
     **{
         name: getattr(np, name)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
+import scipy
 
 from jaxsde.runtime.program import Program
 from jaxsde.symbolic import Trace
@@ -79,7 +79,7 @@ def fitted_norm(jacobian: np.ndarray) -> np.ndarray:
     least = np.linalg.eigvals(jacobian).real.max()
     shifted = jacobian - (least + max(1, -least / 2)) * identity
     with warnings.catch_warnings(action="ignore"):
-        gram = np.nan_to_num(linalg.solve_continuous_lyapunov(shifted.T, -identity))
+        gram = np.nan_to_num(scipy.linalg.solve_continuous_lyapunov(shifted.T, -identity))
         values, vectors = np.linalg.eigh(gram)
         usable = 0 < values[-1] < values[0] * _WORST_CONDITION**2
     return np.sqrt(values / values[0])[:, None] * vectors.T if usable else identity

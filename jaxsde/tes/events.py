@@ -9,7 +9,7 @@ import enum
 import functools
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxsde.tes.blocks import TILE_LEVEL
 
@@ -71,7 +71,7 @@ def rules_for(noises: int, *extra: Family) -> Rules:
 
 def chi_radius(dimension: float, probability: float) -> float:
     """The length that a standard normal vector exceeds with this probability."""
-    return float(np.sqrt(special.chdtri(dimension, probability)))
+    return float(np.sqrt(scipy.special.chdtri(dimension, probability)))
 
 
 @functools.cache

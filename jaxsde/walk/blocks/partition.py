@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 
 from jaxsde.intervals.guard import Guard, Part
 from jaxsde.symbolic import Trace

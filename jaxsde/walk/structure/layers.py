@@ -4,8 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
+import scipy
 
 from jaxsde.symbolic.graph import Scalar, is_zero, mask_of
 from jaxsde.walk.structure.model import Model
@@ -90,7 +89,8 @@ def _reads(model: Model, drift: Scalar, coordinate: int) -> bool:
 
 def _crowd(pattern: np.ndarray) -> tuple[list[int], list[int]] | None:
     """Some rows whose entries lie in fewer columns than they are, and those columns."""
-    row_of = maximum_bipartite_matching(csr_array(pattern), perm_type="row")
+    links = scipy.sparse.csr_array(pattern)
+    row_of = scipy.sparse.csgraph.maximum_bipartite_matching(links, perm_type="row")
     rows = sorted(set(range(len(pattern))).difference(row_of.tolist()))[:1]
     while rows:
         columns = np.flatnonzero(pattern[rows].any(axis=0))

@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxsde.symbolic.arrays import (
     as_array,
