@@ -136,6 +136,14 @@ def test_balls_take_the_kinks_that_cannot_be_read():
     assert not Bench(sde, 0.0).course.leap
 
 
+@pytest.mark.parametrize("function", [jnp.sin, jnp.tanh])
+@pytest.mark.parametrize(("terms", "leaps"), [(3, True), (4, False)])
+def test_balls_take_a_formula_that_is_dear_to_compile(function, terms, leaps):
+    speeds = np.arange(1.0, terms + 1)
+    sde = SDE(lambda t, x, a: function(a * t).sum() - x, lambda t, x, a: 1.0, speeds)
+    assert bool(Bench(sde, 0.0).course.leap) == leaps
+
+
 def test_prices_may_share_a_volatility_that_varies():
     loadings = np.array([[0.2, 0.0], [0.1, -0.3]])
     sde = SDE(lambda t, x, a: t * x, lambda t, x, a: x[:, None] * a * (1 + t), loadings)

@@ -30,6 +30,13 @@ RULE_ERROR = 2.0**-120  # of Gauss's rule on [-1, 1], for a function below 1 on 
 TOLERANCE = 2.0**-56
 MOST_CHANGE = 8.0  # a half-length times the rate's radius
 _MOST_INTEGRALS = 12  # more would make too long a program; independent blocks are walked apart
+# A formula is compiled once for each node. Seven sines took ten times as long as a ball does,
+# and a small network of tanh used up 24 GB. These are the costs, beside that of a product.
+_MOST_COST = 300
+_COSTS = {
+    **dict.fromkeys(("exp", "expm1", "log", "log1p", "pow", "logistic"), 20),
+    **dict.fromkeys(("sin", "cos", "tan", "sinh", "cosh", "tanh"), 80),
+}
 
 
 class Column(NamedTuple):
@@ -60,7 +67,9 @@ def find_varying_leap(model: Model, system: System) -> "VaryingLeap | None":
         columns.append(Column(rate, loadings, model.calculus.simplify(shape * shape)))
     leap = VaryingLeap(model, rates, system.offset, columns)
     integrals = {*zip(rates, system.offset, strict=True), *((x.rate, x.variance) for x in columns)}
-    if len(integrals) > _MOST_INTEGRALS or _has_hidden_kinks(model):
+    moving = (x for x in ancestors(leap.coefficients) if x.sloped & model.time.mask)
+    cost = sum(_COSTS.get(node.operation, 1) for node in moving)
+    if len(integrals) > _MOST_INTEGRALS or cost > _MOST_COST or _has_hidden_kinks(model):
         return None
     return leap if has_discs(leap.coefficients, model.time) else None
 
