@@ -45,6 +45,12 @@ def test_a_start_cannot_move_off_an_edge_that_moves():
     assert Status.OK not in Bench(sde, 2.0).draws(1)[0]
 
 
+@pytest.mark.parametrize("x0", [-1.0, 1.0])
+def test_a_start_cannot_move_off_the_edge_of_an_arcsine(x0):
+    sde = SDE(lambda t, x, a: -a * x, lambda t, x, a: jnp.sqrt(1 - x * x), 9.0)
+    assert Bench(sde, x0, horizon=1e-9).draws(1)[0] == Status.GRADIENT_UNDEFINED
+
+
 @pytest.mark.parametrize("in_the_rate", [False, True])
 def test_a_leap_resolves_a_wave_whose_amplitude_is_zero(in_the_rate, monkeypatch):
     def drift(t, x, a):

@@ -156,6 +156,12 @@ def test_after_an_event_the_chart_is_picked_again():
     outside.assert_follows_ito()
 
 
+@pytest.mark.parametrize("events", [[], [Jump(lambda t, x, a: 1.0, lambda key, t, x, a: 1.0)]])
+def test_a_start_or_a_landing_may_be_on_the_far_edge_of_an_arcsine(events):
+    sde = scalar(lambda x, a: 1 - 2 * x, lambda x, a: jnp.sqrt(x * (1 - x)), events=events)
+    np.testing.assert_allclose(Charted(sde, 1.0, is_traced=not events).start, np.pi / 2)
+
+
 @pytest.mark.parametrize("is_traced", [False, True])
 def test_nothing_cancels_far_out_in_a_logit(is_traced):
     def noise(t, x, a):

@@ -83,7 +83,7 @@ class Hazards:
             yield trap.is_absorbing & is_near, Status.GRADIENT_ABSORBED
 
     def at_start(self, position: np.ndarray) -> Scalar:
-        """A chart covers one side of zero, so it cannot follow a start that moves off zero."""
+        """A chart covers one side of an edge, so it cannot follow a start that moves off it."""
         coordinates, status = (
             self.model.coordinates,
             self._at(self.model.settings.start_time, position),
@@ -91,6 +91,10 @@ class Hazards:
         for u, power in zip(coordinates.reduced.position, coordinates.powers, strict=True):
             if power and self.constants(start := coordinates.hold(u)):
                 status = where(apply("eq", start, 0.0), float(Status.GRADIENT_UNDEFINED), status)
+        for u, chart in zip(coordinates.reduced.position, coordinates.charts, strict=True):
+            for edge in chart.span if chart.ends != (-np.inf, np.inf) else ():
+                if self.constants(gap := coordinates.hold(u - edge)):
+                    status = where(apply("eq", gap, 0.0), float(Status.GRADIENT_UNDEFINED), status)
         return status
 
     def _at(self, time: Scalar, position: np.ndarray) -> Scalar:

@@ -235,10 +235,8 @@ class _Chooser:
             yield condition, lambda make=make, side=side: make(side)  # type: ignore[misc]
 
     def _starts_inside(self, edge: Edge, can_be_reached: bool) -> Scalar:
-        """A gradient cannot follow a start that moves off an edge, and looks for that only at 0."""
         gap = edge.sign * (self.hold(self.x) - edge.value)
-        is_closed = can_be_reached and (is_zero(edge.value) or self.facts.holds(gap >= 0))
-        return gap >= 0 if is_closed else gap > 0
+        return gap >= 0 if can_be_reached else gap > 0
 
     def _on_one_side(self, side: Factored, signed: dict[Node, Scalar], given: Scalar) -> Candidates:
         p, (size,) = side.power, side.sizes()
