@@ -49,12 +49,24 @@ def _power_of_two(exponent: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(bits << 52, jnp.float64)
 
 
-def _exp(x: jax.Array, minus_one: bool) -> jax.Array:
-    """Padé's approximant of degree 6. It ends in a division, so XLA never computes it twice."""
-    x = jnp.where(abs(x) > _LARGEST_EXPONENT, jnp.copysign(_LARGEST_EXPONENT, x), x)
-    whole, rest = _reduced(x, _LOG_2, 2)
+def _pade(x: jax.Array, largest: float) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """exp(x) is 2^whole (even + odd) / (even - odd), by Padé's approximant of degree 6."""
+    whole, rest = _reduced(jnp.where(abs(x) > largest, jnp.copysign(largest, x), x), _LOG_2, 2)
     terms = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
-    even, odd = polynomial(rest * rest, terms[::2]), polynomial(rest * rest, terms[1::2]) * rest
+    return whole, polynomial(rest * rest, terms[::2]), polynomial(rest * rest, terms[1::2]) * rest
+
+
+def _tanh(x: jax.Array) -> jax.Array:
+    """XLA's own vectorises too, but some sixty of them in one kernel never finish compiling."""
+    whole, even, odd = _pade(2.0 * x, 40.0)
+    power = _power_of_two(whole)
+    less, more = power - 1.0, power + 1.0
+    return lax.clamp(-1.0, (even * less + odd * more) / (even * more + odd * less), 1.0)
+
+
+def _exp(x: jax.Array, minus_one: bool) -> jax.Array:
+    """It ends in a division, so XLA never computes it twice."""
+    whole, even, odd = _pade(x, _LARGEST_EXPONENT)
     half = jnp.floor(whole * 0.5)  # neither factor overflows
     up, down = _power_of_two(half), _power_of_two(half - whole)
     top = even * (up - down) + odd * (up + down) if minus_one else (even + odd) * up
@@ -122,6 +134,7 @@ ELEMENTARY: dict[str, Callable[..., Any]] = {
     "log1p": jax.jit(_log1p),
     "sin": jax.jit(functools.partial(_wave, lax.sin, 0)),
     "cos": jax.jit(functools.partial(_wave, lax.cos, 1)),
+    "tanh": jax.jit(_tanh),
     "logistic": jax.jit(lambda x: 1.0 / (1.0 + _exp(-x, False))),
     "softplus": jax.jit(lambda x: jnp.maximum(x, 0.0) + _log1p(_exp(-abs(x), False))),
 }

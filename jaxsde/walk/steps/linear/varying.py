@@ -30,8 +30,8 @@ RULE_ERROR = 2.0**-120  # of Gauss's rule on [-1, 1], for a function below 1 on 
 TOLERANCE = 2.0**-56
 MOST_CHANGE = 8.0  # a half-length times the rate's radius
 _MOST_INTEGRALS = 12  # more would make too long a program; independent blocks are walked apart
-# A formula is compiled once for each node. Seven sines took ten times as long as a ball does,
-# and a small network of tanh used up 24 GB. These are the costs, beside that of a product.
+# A formula is compiled once for each node, so seven sines take ten times as long to compile as a
+# ball does. These are the costs, beside that of a product.
 _MOST_COST = 300
 _COSTS = {
     **dict.fromkeys(("exp", "expm1", "log", "log1p", "pow", "logistic"), 20),
