@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -38,12 +39,8 @@ def as_one_function(loop: Callable[[], Any]) -> Any:
     if "traced" not in places:
         places = [place or "traced" for place in places]
     pairs = list(zip(places, closed.consts, strict=True))
-    packs = {
-        kind: lax.optimization_barrier(
-            jnp.concatenate([jnp.ravel(x).astype(jnp.float64) for k, x in pairs if k == kind])
-        )
-        for kind in sorted(filter(None, set(places)))
-    }
+    kinds = sorted(filter(None, set(places)))
+    packs = {kind: _pack([x for k, x in pairs if k == kind]) for kind in kinds}
 
     def unpacked(packs: dict[str, jax.Array], tables: list[jax.Array]) -> Any:
         for table in tables:  # a use that changes nothing, and that XLA cannot remove
@@ -61,6 +58,16 @@ def as_one_function(loop: Callable[[], Any]) -> Any:
     results = jax.jit(unpacked)(packs, [x for kind, x in pairs if not kind])
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _pack(values: list[Any]) -> jax.Array:
+    """Written part by part, as XLA does not vectorise a concatenation or a pad that it fuses."""
+    pack, start = lax.optimization_barrier(jnp.zeros(sum(x.size for x in values), jnp.float64)), 0
+    for value in values:
+        part = jnp.ravel(value).astype(jnp.float64)
+        pack = lax.dynamic_update_slice(pack, part, [np.int32(start)], allow_negative_indices=False)
+        start += part.size
+    return lax.optimization_barrier(pack)
 
 
 def _place(value: Any) -> str | None:

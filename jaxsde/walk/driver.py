@@ -86,7 +86,7 @@ class Run:
         whole = jax.tree.map(lambda x: aligned_zeros((request.count, *x.shape[1:]), x.dtype), empty)
 
         def consume(offset: int, records: np.ndarray) -> None:
-            part = self.summarise(records)
+            part = self.summarise(np.asfortranarray(records))  # NumPy is slow along short rows
             failed = part.status.any()
             for target, source in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
                 # Pages that are never written take no memory.
