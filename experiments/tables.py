@@ -13,7 +13,7 @@ import jaxsde
 from experiments.report import Report
 from experiments.support import peers
 
-START, EULER_STEPS = 100.0, 256
+START, EULER_STEPS, FEW = 100.0, 256, 512
 
 
 def smile(t: Any, spot: Any) -> Any:
@@ -47,15 +47,16 @@ MODELS: dict[str, Callable[[int], jaxsde.SDE]] = {
 }
 
 
-def measure(sde: jaxsde.SDE, seconds: float) -> list[float]:
+def measure(sde: jaxsde.SDE, many: int, seconds: float) -> list[float]:
     def draw(seed: int, count: int) -> Any:
         return jaxsde.sample(jax.random.key(seed), sde, START, 1.0, num_samples=count)
 
     began = time.perf_counter()
-    attempts = float(np.mean(draw(0, 2048).work))
+    attempts = float(np.mean(draw(0, FEW).work))
     first = time.perf_counter() - began
-    ours = peers.run_for(lambda seed, count: draw(seed, count).values, 2048, seconds)
-    return [first, attempts, 1e9 / (ours.rate * attempts), ours.rate, euler_rate(sde, seconds)]
+    short, long = (peers.timed(lambda *given: draw(*given).work, 1, n) for n in (FEW, many))
+    step = 1e9 * (long.seconds - short.seconds) / float(long.rows.sum() - short.rows.sum())
+    return [first, short.seconds, attempts, step, long.rate, euler_rate(sde, seconds)]
 
 
 def euler_rate(sde: jaxsde.SDE, seconds: float) -> float:
@@ -68,15 +69,18 @@ def main() -> None:
     report = Report("tables", __doc__)
     counts, seconds = ((1000,), 0.05) if report.quick else ((10, 100, 1000), 0.3)
     models = dict(list(MODELS.items())[:1]) if report.quick else MODELS
-    rows = [[name, n, *measure(make(n), seconds)] for name, make in models.items() for n in counts]
+    many = 20_000 if report.quick else 200_000
+    rows = [[name, n, *measure(f(n), many, seconds)] for name, f in models.items() for n in counts]
     report.text(
         "One coordinate to T = 1 in float64, with the table in `args`. Each table samples the same "
-        "smooth function. The first call traces, compiles and makes 2,048 draws. The rest is timed "
-        f"after compiling. The peer is Diffrax's Euler with {EULER_STEPS} steps, on the same model."
+        f"smooth function. The first call traces, compiles and makes {FEW} draws. The next makes "
+        "as many, and is mostly the work on the table that every call does. The rate is that of a "
+        f"call of {many:,} draws, and an attempt's cost comes from the difference of the two. "
+        f"The peer is Diffrax's Euler with {EULER_STEPS} steps, on the same model."
     )
-    header = ["first call, s", "attempts per draw", "ns per attempt", "draws per second"]
+    header = ["first call, s", "next, s", "attempts per draw", "ns per attempt", "draws per second"]
     report.table(["model", "knots", *header, "Euler's draws per second"], rows)
-    series = {f"{n:,} knots": [row[4] for row in rows if row[1] == n] for n in counts}
+    series = {f"{n:,} knots": [row[5] for row in rows if row[1] == n] for n in counts}
     report.bars(list(models), series, "ns per attempt")
 
 
