@@ -1,6 +1,7 @@
 """Checks shared by every entry point. Call them with x64 turned on."""
 
 import contextlib
+import dataclasses
 import datetime
 import operator
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxsde.sde import SDE, StateLayout, check_sde, normal_form
 from jaxsde.sde.calls import COMPLEX_ADVICE, users_code
+from jaxsde.sde.numerals import unboxed
 from jaxsde.sde.slips import accepts, check_data
 
 MAX_OUTPUT_BYTES = 2**33
@@ -72,11 +74,13 @@ def as_numpy(name: str, value: Any) -> np.ndarray:
     """Concrete real numbers in float64. A masked entry is NaN."""
     advice = ""
     with contextlib.suppress(TypeError, ValueError):
-        array = np.asarray(value)
+        array = unboxed(value)
         if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_date, array.flat))):
             advice = " Turn dates into the model's unit, as in (dates - start).days / 365."
         elif array.dtype.kind == "c":
             advice = f" {COMPLEX_ADVICE}"
+        elif dataclasses.is_dataclass(value):
+            advice = " Use a dict or a NamedTuple, or jax.tree_util.register_dataclass."
         elif array.dtype.kind not in "USO":
             numbers = array.astype(np.float64)
             return np.where(value.mask, np.nan, numbers) if np.ma.is_masked(value) else numbers

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsde.sde.numerals import unboxed
 from jaxsde.symbolic.cubic import spline_at
 from jaxsde.symbolic.fitting import check_knots
 
@@ -90,13 +91,14 @@ def _numbers(name: str, given: Any) -> Any:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
         return jnp.asarray(given)
     try:
-        if np.asarray(given).dtype.kind not in "fiub":
+        array = unboxed(given)
+        if array.dtype.kind not in "fiub":
             raise TypeError
     except (TypeError, ValueError):
         raise TypeError(
             f"A spline's {name} must be an array of real numbers. Give dates as times since t0."
         ) from None
-    array = np.array(np.ma.array(given, np.float64).filled(np.nan))
+    array = np.where(given.mask if np.ma.is_masked(given) else False, np.nan, array.astype(float))
     for index in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1].tolist():
         raise ValueError(
             f"A spline's {name} must be finite, but hold a NaN or an infinity at index {index}. "

@@ -1,5 +1,6 @@
 """The normal form: the model on a flat float64 state, in a time that rises."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsde.sde.calls import COMPLEX_ADVICE, Coefficient, as_floats, result_of
+from jaxsde.sde.calls import Coefficient, as_floats, result_of
 from jaxsde.sde.equation import SDE, check_sde
 from jaxsde.sde.noises import read_noise
+from jaxsde.sde.numerals import widened, with_floats
 from jaxsde.sde.states import StateLayout, join
 
 
@@ -46,8 +48,13 @@ class NormalForm:
     def _result(
         self, name: str, function: Callable[..., Any], t: Any, x: jax.Array, *key: Any
     ) -> Any:
-        inputs = (*key, self.turned(t), self.layout.unflatten(x), self.sde.args)
-        return result_of(name, function, *inputs)
+        def result(args: Any) -> Any:
+            return result_of(name, function, *key, self.turned(t), self.layout.unflatten(x), args)
+
+        for args in with_floats(self.sde.args):
+            with contextlib.suppress(Exception):  # it needs an integer, as an index does
+                return result(args)
+        return result(self.sde.args)
 
     def call(self, name: str, function: Coefficient, t: Any, x: jax.Array) -> jax.Array:
         """All the numbers that a function of the user's returns, as a vector."""
@@ -137,22 +144,4 @@ def normal_form(sde: Any, state: StateLayout | tuple[int, ...], direction: Any =
     check_sde(sde)
     layout = state if isinstance(state, StateLayout) else StateLayout.of_array(state)
     directions = (1, direction) if isinstance(direction, jax.core.Tracer) else (int(direction),)
-    return NormalForm(jax.tree.map(_widen, sde), layout, *directions)
-
-
-def _widen(leaf: Any) -> Any:
-    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    value = leaf if is_key or isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        if isinstance(value, np.ndarray) and (np.isnan(value).any() or np.ma.is_masked(leaf)):
-            raise ValueError("args contains NaN. Check the model's parameters.")
-        return value.astype(np.float64)
-    if not is_key and value.dtype.kind in "iub":
-        return value if value.dtype == bool else value.astype(np.int64)
-    if not is_key and value.dtype.kind == "c":
-        raise TypeError(f"args holds complex numbers. {COMPLEX_ADVICE}")
-    raise TypeError(
-        f"args holds a {type(leaf).__name__} ({value.dtype}), which is not a real number or "
-        "array. Use a pytree of those (tuple, dict, NamedTuple, registered dataclass), or close "
-        f"over the object.{' Its to_dict() gives one.' * hasattr(leaf, 'to_dict')}"
-    )
+    return NormalForm(jax.tree.map(widened, sde), layout, *directions)

@@ -114,3 +114,20 @@ def test_a_tiny_budget_leaves_draws_unfinished_and_drops_none():
     assert 0 < finished.sum() < 200
     with pytest.raises(jaxsde.SamplingError, match=r"of 200 draws did not finish(?s:.*)max_steps"):
         run(few)
+
+
+@pytest.mark.parametrize(
+    ("formula", "args", "value"),
+    [
+        (lambda n: n * n / 64e18, 8 * 10**9, 1.0),
+        (lambda n: 10**-n, 1, 0.1),
+        (lambda n: n**-1, 2, 0.5),
+        (lambda n: n / 6e23, 6 * 10**23, 1.0),
+        (lambda n: jnp.sum(2**-n), np.array([1, 2]), 0.75),
+        (lambda p: jnp.arange(3.0)[p[0]].sum() * 10 ** -p[1], (np.array([1, 2]), 1), 0.3),
+        (lambda n: jnp.arange(3.0)[n], 2, 2.0),
+    ],
+)
+def test_integers_in_args_compute_as_pythons_do_and_still_index(formula, args, value):
+    sde = jaxsde.SDE(lambda t, x, args: formula(args), lambda t, x, args: 1e-6, args)
+    assert jaxsde.sample(KEY, sde, 0.0, 1.0).values == pytest.approx(value, abs=1e-4)
