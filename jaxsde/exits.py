@@ -91,7 +91,8 @@ def first_exit(
         numpy: Any = jnp if arguments.is_traced(outcome.status) else np
         ending, start, end = outcome.details, call.request.t0, call.request.ts[-1]
         times = numpy.where(ending.is_early, numpy.minimum(start + ending.time, end), end)
-        return call.users_times(times), ending.state
+        # With no horizon, only a draw that a stopped run never ended is still at infinity.
+        return call.users_times(numpy.where(times < np.inf, times, np.nan)), ending.state
 
     with float64():
         distance = arguments.as_positive("distance", distance)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsde
+from jaxsde.runtime import host
 from tests.api.common import BROWNIAN, CIR, KEY, REVERTING, assert_mean
 
 
@@ -68,6 +69,13 @@ def test_breaks_let_the_noise_and_the_domain_jump():
     assert path.times[-1] == 1.0
     assert abs(np.diff(path.values)).max() <= 0.2
     np.testing.assert_allclose(path.values[-1], path.end, rtol=1e-6)
+
+
+def test_draws_that_a_stopped_run_never_ended_are_not_counted_as_overflows(monkeypatch):
+    monkeypatch.setattr(host, "GRACE_SECONDS", 0.0)
+    with pytest.raises(jaxsde.SamplingError, match="the run was stopped") as error:
+        exits(t1=np.inf, num_samples=50_000, method=jaxsde.Walk(max_steps=20))
+    assert "OVERFLOW" not in str(error.value)
 
 
 def test_a_distant_horizon_does_not_blur_the_clock(x64):
