@@ -21,7 +21,13 @@ def _ungrouped(text: str) -> str:
 
 def _ungrouped_if_plain(text: str) -> str:
     """Where a list may stand, 100,200 is one. But nobody writes an entry as 000 or 050."""
-    return _ungrouped(text) if ",0" in text else text
+    text = _ungrouped(text) if ",0" in text else text
+    if re.search(r"\d,0\d\d", text):
+        raise ArgumentTypeError(
+            f"{text!r} has commas both between numbers and inside one. In a list, write 1000 "
+            "and not 1,000"
+        )
+    return text
 
 
 def number(text: str) -> float:

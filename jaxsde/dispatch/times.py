@@ -71,6 +71,11 @@ def _direction(name: str, start: Any, times: np.ndarray) -> int:
 
 def _check_order(name: str, start: Any, times: np.ndarray, direction: int) -> None:
     if direction > 0:
+        if times[-1] < times[0] and np.all(times[1:] <= times[:-1]):
+            raise ValueError(
+                f"{name} must be increasing, since t0 = {start}, but {times[-1]} comes after "
+                f"{times[0]}. Sort it or, to run backwards, set t0 to {times[0]} or later."
+            )
         arguments.check_times(name, start, times)
         return
     for index in np.flatnonzero(times[1:] < times[:-1])[:1]:

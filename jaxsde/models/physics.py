@@ -101,6 +101,8 @@ def _well_drift(t: Any, x: Any, args: Any) -> Any:
 
 
 def _lorenz_drift(t: Any, x: Any, args: Any) -> Any:
+    if jnp.ndim(x) > 1:
+        raise ValueError(f"x0 has shape {jnp.shape(x)}, but Lorenz-96's state is a vector.")
     if jnp.size(x) < 4:
         raise ValueError(f"x0 has {jnp.size(x)} coordinates, but Lorenz-96 needs at least 4.")
     return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + args["forcing"]

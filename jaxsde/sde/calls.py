@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -51,10 +52,20 @@ def users_code(name: str) -> Iterator[None]:
             "values are not known while JAX traces it. Use jnp.where, jnp.minimum or jnp.maximum."
         ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        if _came_through(error, "scipy.interpolate"):
+            raise TypeError(
+                f"{name} calls one of SciPy's interpolators, which JAX cannot trace. Use "
+                "jaxsde.spline(knots, values)."
+            ) from error
         raise TypeError(
             f"{name} passes t, x or args to NumPy, `math`, `float` or `int`, which JAX cannot "
             "trace. Use jax.numpy instead, and close over numbers that set an array's shape."
         ) from error
+
+
+def _came_through(error: BaseException, package: str) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith(package) for frame, _ in frames)
 
 
 def result_of(name: str, function: Callable[..., Any], *inputs: Any) -> Any:

@@ -59,7 +59,7 @@ def read_noise(evaluate: Callable[[], Any], layout: StateLayout) -> jax.Array:
             f"diffusion returned {describe(value)}, which could mean that the parts of the state "
             "share their noises, or that each has its own. To share them, return "
             "jaxsde.SharedNoise(value). To keep them apart, do the same with zero columns for "
-            "the other parts' noises."
+            "the other parts' noises, or return something shaped like the state."
         )
     matrices = [
         jnp.zeros((len(block), 0)) if zero else block if block.ndim > 1 else jnp.diag(block)
@@ -96,7 +96,8 @@ def _block(value: Any, shape: tuple[int, ...], layout: StateLayout, where: str =
     if _is_operator(value):
         return _operator(value, StateLayout.of_array(shape))
     array, size = as_floats(_NAME, value), math.prod(shape)
-    if not array.ndim or fits(array, shape):
+    is_column = bool(where) and array.shape == (*shape, 1)  # which other parts might share
+    if not array.ndim or (fits(array, shape) and not is_column):
         return filled(array, shape)
     if array.size and (array.shape[:-1] == shape or (not shape and array.shape[:-1] == (1,))):
         return array.reshape(size, -1)
@@ -116,7 +117,8 @@ def _shared(loadings: Any, layout: StateLayout) -> jax.Array:
     if noises in ((), (0,)) or any(a is not None and a.shape != s + noises for a, s in pairs):
         raise ValueError(
             f"diffusion returned SharedNoise({describe(loadings)}), but x0 {layout}. Each part "
-            "needs the state's shape and then one more axis, of the same length in all."
+            "needs the state's shape and then one more axis, of the same length in all. A part "
+            "without noise may be a plain 0.0."
         )
     rows = [jnp.zeros(shape + noises) if array is None else array for array, shape in pairs]
     return join([row.reshape(-1, *noises) for row in rows])

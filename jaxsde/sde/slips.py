@@ -33,8 +33,9 @@ def check_data(sde: SDE) -> None:
             )
     for path in _diffrax_paths((sde.args, sde.drift, sde.diffusion)):
         if not isinstance(path.ts, jax.core.Tracer):
-            knots = np.asarray(path.ts)
-            for index in np.flatnonzero(~(knots[:-1] <= knots[1:]))[:1]:  # a repeat is a jump
+            rows = np.reshape(np.asarray(path.ts), (-1, np.shape(path.ts)[-1]))  # from vmap
+            for row, index in np.argwhere(~(rows[:, :-1] <= rows[:, 1:]))[:1]:  # a repeat is a jump
+                knots = rows[row]
                 raise ValueError(
                     f"The ts of a {type(path).__name__} must rise, in reverse time too, but "
                     f"{knots[index]:g} at index {index} is followed by {knots[index + 1]:g}. Sort "

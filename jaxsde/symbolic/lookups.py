@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsde.symbolic import arrays
+from jaxsde.symbolic.fitting import check_knots
 from jaxsde.symbolic.graph import Graph, Scalar, apply, is_node, joint_mask
 from jaxsde.symbolic.pieces import Piecewise
 from jaxsde.symbolic.tables import lookup, search, table_of
@@ -67,6 +68,8 @@ def interpolate(x: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> Any:
     """With kinks at the knots. JAX's own search for the right piece would look like jumps."""
     with np.errstate(all="ignore"):
         widths = np.diff(knots)
+    if any(not is_node(w) and w < 0 for w in widths) and not any(map(is_node, knots)):
+        check_knots("interp", knots.astype(np.float64))  # JAX's values would be nonsense
     if not widths.size or any(not is_node(w) and not 0 < w < math.inf for w in widths):
         raise NotImplementedError
     if not joint_mask([*knots, *heights]):

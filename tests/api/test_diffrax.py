@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsde
+from jaxsde.sde.slips import check_data
 from jaxsde.symbolic.dependence import graph_of, vector_trace
 from jaxsde.symbolic.pieces import has_table_kinks
 from tests.api.common import KEY, assert_mean, unit
@@ -55,6 +56,13 @@ def test_falling_knots_are_refused():
     path = diffrax.LinearInterpolation(jnp.asarray(KNOTS[::-1]), jnp.asarray(DATA))
     with pytest.raises(ValueError, match=r"must rise.* 1 at index 0 is followed by 0\.5"):
         jaxsde.sample(KEY, in_args(path), 0.0, 0.0, t0=1.0)
+
+
+def test_the_knots_of_a_batch_of_interpolations_are_checked_row_by_row():
+    batch = jax.vmap(lambda knots: diffrax.LinearInterpolation(knots, jnp.asarray(DATA)))
+    check_data(in_args(batch(jnp.array([KNOTS, KNOTS / 2]))))
+    with pytest.raises(ValueError, match="must rise"):
+        check_data(in_args(batch(jnp.array([KNOTS, KNOTS[::-1]]))))
 
 
 @jax.numpy_dtype_promotion("standard")

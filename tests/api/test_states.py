@@ -1,5 +1,6 @@
 """States and diffusions in every shape that a user may give them."""
 
+import dataclasses
 from typing import NamedTuple
 
 import chex
@@ -9,6 +10,7 @@ import lineax
 import numpy as np
 import pandas
 import pytest
+from scipy.interpolate import CubicSpline
 
 import jaxsde
 from jaxsde import SDE
@@ -56,6 +58,7 @@ def tree_operator():
         (VECTORS, lambda: SharedNoise((0.0, B)), np.vstack([ZERO, B])),
         (NAMED, lambda: {"v": 2.0, "S": 3.0}, [3, 2]),
         (NAMED, lambda: SharedNoise({"v": A[0], "S": A[1]}), A[::-1]),
+        (NAMED, lambda: {"v": TWO[:1], "S": 3.0}, [[3, 0], [0, 2]]),
         (Pair(0, 0), lambda: A, A),
         ([0, 0], lambda: lineax.DiagonalLinearOperator(TWO), TWO),
         ([0, 0], lambda: lineax.DiagonalLinearOperator((2.0, 3.0)), TWO),
@@ -75,6 +78,7 @@ def test_each_form_of_diffusion_has_its_meaning(x64, x0, make, expected):
     [
         (VECTORS, lambda: (A, B), "could mean .*SharedNoise"),
         (NAMED, lambda: {"v": A[0], "S": A[1]}, "could mean"),
+        (NAMED, lambda: {"v": TWO[:1], "S": TWO[1:]}, "could mean"),  # as a column, one noise
         (NAMED, lambda: A, "built like the state"),  # its rows' order would be a guess
         (NAMED, lambda: {"S": 1.0}, "built like the state"),
         (VECTORS, lambda: (1.0, np.ones(3)), r"shape \(3,\) for x\[1\]"),
@@ -182,6 +186,9 @@ def in_two_precisions(t, x, args):
         (SDE(lambda t, x, args: 1j * x, unit), 1.0, TypeError, "real and imaginary"),
         (REVERTING, np.ma.array([1.0, 2.0], mask=[0, 1]), ValueError, "must be finite"),
         (SDE(lambda t, x, a: x["S"], unit), pandas.Series(NAMED), TypeError, "x0 holds a pandas"),
+        (REVERTING, dataclasses.make_dataclass("Point", "x")(0.0), TypeError, "register_dataclass"),
+        (jaxsde.models.lorenz96(), np.ones((2, 5)), ValueError, "batch of starts"),
+        (SDE(unit, lambda t, x, a: CubicSpline(TWO, TWO)(x)), 0.0, TypeError, "jaxsde.spline"),
         (REVERTING, {}, ValueError, "x0 is empty"),
         (SDE(lambda t, x, args: {"S": 1.0}, unit), NAMED, ValueError, "arranged as the state"),
         (SDE(lambda t, x, args: TWO, unit), NAMED, ValueError, "arranged as the state"),
@@ -208,6 +215,17 @@ def test_a_series_that_is_used_as_an_array_needs_no_mend():
     series = SDE(REVERTING.drift, unit, pandas.Series([1.0, 1.0]))
     draws = [jaxsde.sample(KEY, sde, [1, 0], 1.0).values for sde in (series, REVERTING)]
     np.testing.assert_allclose(*draws, rtol=1e-5)
+
+
+def test_numbers_are_taken_from_a_frame_with_mixed_columns():
+    row = pandas.DataFrame({"name": ["a"], "x": [1.0], "v": [2]}).iloc[0][["x", "v"]]
+    assert row.dtype == object
+    draws = [
+        jaxsde.sample(KEY, SDE(REVERTING.drift, unit, numbers), numbers, numbers).values
+        for numbers in (row, row.astype(float))
+    ]
+    np.testing.assert_array_equal(*draws)
+    assert jaxsde.spline(row, row)(1.5) == 1.5
 
 
 def test_lost_labels_are_named_whichever_function_reads_them():

@@ -120,6 +120,11 @@ def test_a_failure_in_reverse_names_the_users_time():
         jaxsde.tube(KEY, RAMP, 0.0, 0.0, 0.01, t0=3.0, method=jaxsde.Walk(max_steps=2))
 
 
+def test_times_that_fall_towards_the_start_are_told_how_to_run_backwards():
+    with pytest.raises(ValueError, match="to run backwards, set t0 to 1.0"):
+        jaxsde.sample(KEY, BROWNIAN, 0.0, jnp.linspace(1, 0, 5))
+
+
 def test_times_that_rise_before_the_start_are_refused():
     with pytest.raises(ValueError, match="must fall, but 1.0 comes after 0.5.*lower t0"):
         jaxsde.sample(KEY, BROWNIAN, 0.0, [0.5, 1.0], t0=2.0)

@@ -39,6 +39,8 @@ def make(rate): return 1 / rate
         ("sample heston --times 1/0", "not a number"),
         ("sample heston -p rho=1/0", "malformed"),
         ("sample heston -n 1,00", "whole number"),
+        ("sample cir --start 1,000,2,000", "inside one"),
+        ("sample cir -p theta=1,000,2,000", "inside one"),
         ("sample heston --start {1", "not a state"),
     ],
 )

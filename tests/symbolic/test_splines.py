@@ -52,6 +52,7 @@ def test_transformed_splines_stay_smooth_across_knots(x64):
         ([0, 1, 2], np.ma.array([1, 999, 3], mask=[0, 1, 0]), r"values must be finite.*\[1\]"),
         (([0, 1], [0, 1]), [[1, 2], [np.nan, 4]], r"values must be finite.*\[1, 0\]"),
         (([0, 1], [0, 1, 2]), np.ones((3, 2)), "Transpose"),
+        ([0, 1, 2], [1, None, 3], r"values must be finite.*\[1\]"),
         ([0], [1], "two or more"),
         (([0, 1],) * 3, np.ones((2, 2, 2)), "one or two variables"),
         (np.array(["2020", "2021"], "datetime64"), [1, 2], "real numbers"),
@@ -66,6 +67,13 @@ def test_bad_knots_in_args_are_named_too():
     noise = lambda t, x, table: spline(*table)(x)
     sde = jaxsde.SDE(lambda t, x, table: 0.0, noise, (np.array([0.0, 1, 1]), np.ones(3)))
     with pytest.raises(ValueError, match="is repeated"):
+        jaxsde.sample(KEY, sde, 0.0, 1.0)
+
+
+def test_falling_knots_of_a_closed_over_interpolation_are_refused():
+    knots = np.array([1.0, 0.5, 0.0])
+    sde = jaxsde.SDE(lambda t, x, args: jnp.interp(t, knots, knots), lambda t, x, args: 1.0)
+    with pytest.raises(ValueError, match="knots of interp must rise"):
         jaxsde.sample(KEY, sde, 0.0, 1.0)
 
 
