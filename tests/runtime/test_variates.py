@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.stats
 from jax.extend.random import threefry2x32_p
 
@@ -20,9 +21,10 @@ def test_item_keys_are_not_the_keys_of_split_or_fold_in():
     assert not np.isin(ours, [jax.random.key_data(keys) for keys in theirs]).any()
 
 
-def test_uniforms_use_both_words_of_the_key(x64):
+@pytest.mark.parametrize("one", [None, 1.0])
+def test_uniforms_use_both_words_of_the_key(x64, one):
     words = np.random.default_rng(0).integers(2**32, size=(3, 50), dtype=np.uint32)
-    rows = jax.jit(lambda w: variates.uniforms((w[0], w[1]), w[2], 2))(words)
+    rows = jax.jit(lambda w, one: variates.uniforms((w[0], w[1]), w[2], 2, one))(words, one)
     for index, row in enumerate(rows):
         high, low = np.array(threefry2x32_p.bind(*words, np.full(50, index, np.uint32)))
         np.testing.assert_array_equal(row, ((high >> 6) * 2.0**26 + (low >> 6) + 0.5) / 2.0**52)

@@ -144,7 +144,7 @@ def normals(keys: Any, counter: Any, count: int, one: Any = 1.0) -> jax.Array:
     Dividing by a run-time `one` stores a shared term, as in `runtime.fusion`.
     """
     pairs = -(-count // 2)
-    block = uniforms(keys, jnp.full(keys[0].shape, counter, jnp.uint32), 2 * pairs) / one
+    block = uniforms(keys, jnp.full(keys[0].shape, counter, jnp.uint32), 2 * pairs, one) / one
     radius = jnp.sqrt(2.0 * exponentials(block[:pairs]))  # Box and Muller's transform
     return jnp.concatenate([radius * x / one for x in directions(block[pairs:])])[:count]
 
