@@ -51,7 +51,8 @@ def _power_of_two(exponent: jax.Array) -> jax.Array:
 
 def _pade(x: jax.Array, largest: float) -> tuple[jax.Array, jax.Array, jax.Array]:
     """exp(x) is 2^whole (even + odd) / (even - odd), by Padé's approximant of degree 6."""
-    whole, rest = _reduced(jnp.where(abs(x) > largest, jnp.copysign(largest, x), x), _LOG_2, 2)
+    x = jnp.where(x > largest, largest, x)  # one instruction, where a minimum takes five
+    whole, rest = _reduced(jnp.where(x < -largest, -largest, x), _LOG_2, 2)
     terms = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
     return whole, polynomial(rest * rest, terms[::2]), polynomial(rest * rest, terms[1::2]) * rest
 

@@ -57,8 +57,8 @@ def attempt(course: Course, signals: Signals, leg: Leg, walker: Walker, variates
     reviewed, verdict = review(course.model.settings, course.goal.runs_to_the_end, leg, walker)
     turn = _Turn(course, signals, leg, walker, variates)
     cases = [*turn.endings(verdict), *turn.pauses(), *turn.steps()]
-    after = choose(cases[:-1], cases[-1][1])._replace(review=reviewed)
-    return choose([(walker.halt < 0.5, after)], walker)
+    cases = [(condition, after._replace(review=reviewed)) for condition, after in cases]
+    return choose([(walker.halt > 0.5, walker), *cases[:-1]], cases[-1][1])
 
 
 class _Turn:

@@ -1,5 +1,7 @@
 """What a draw carries from one attempt to the next."""
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from jaxsde.runtime.lanes import ITEM_OVER
 from jaxsde.symbolic.arrays import as_array, maximum, minimum, where
-from jaxsde.symbolic.graph import Scalar
+from jaxsde.symbolic.graph import Scalar, apply
 from jaxsde.walk.steps import Here
 from jaxsde.walk.structure.stated import Settings
 
@@ -97,9 +99,19 @@ def time_scale(settings: Settings) -> Scalar:
 
 def choose(cases: Sequence[tuple[Scalar, Any]], otherwise: Any) -> Any:
     """The value of the first case whose condition holds. Values are like trees of scalars."""
-    for condition, value in reversed(cases):
-        otherwise = jax.tree.map(lambda a, b, c=condition: where(c, a, b), value, otherwise)
-    return otherwise
+    conditions = [condition for condition, _ in cases]
+    so_far = list(itertools.accumulate(conditions, functools.partial(apply, "or")))
+
+    def first(*values: Scalar) -> Scalar:
+        """Most cases leave most rows alone, so cases in a row that agree share one test."""
+        chosen = values[-1]
+        for value, run in itertools.groupby(reversed(range(len(cases))), values.__getitem__):
+            last, *others = run
+            chosen = where(so_far[last] if others else conditions[last], value, chosen)
+        return chosen
+
+    table = zip(*(rows(value) for _, value in cases), rows(otherwise), strict=True)
+    return shaped_like(otherwise, [first(*values) for values in table])
 
 
 def rows(tree: Any) -> list[Scalar]:
