@@ -47,6 +47,7 @@ class BallStep:
             has_cubic_term=coefficients.has_cubic_term,
             has_few_waves=coefficients.has_few_waves,
             is_curved=coefficients.is_curved,
+            is_separable=bool(coefficients.separation),
             follows=self.follows,
             is_confined=is_confined,
         )

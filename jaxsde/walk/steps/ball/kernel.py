@@ -97,6 +97,7 @@ def tuned(
     has_cubic_term: bool,
     has_few_waves: bool,
     is_curved: bool,
+    is_separable: bool,
     follows: bool,
     is_confined: bool,
 ) -> Ball:
@@ -118,6 +119,8 @@ def tuned(
         beta = 1.6 / (size + 2)
     if is_curved:
         p, kappa, beta = round(1.5 * math.sqrt(size)) / 2, 0.15, min(4 / size, 0.7)
+    if is_curved and not is_separable:  # its bound grows as a high power of the ball's width
+        p = 0.5 if size < 4 else 1.0
     if is_confined:
         p, beta = max(size // 2, 1) / 2, beta / 2
     return dataclasses.replace(ball, p=p, kappa=kappa, beta=beta)
