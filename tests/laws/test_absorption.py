@@ -197,6 +197,45 @@ def test_a_path_that_would_live_on_next_to_the_level_is_not_absorbed(noise, livi
     assert not is_near(living) and is_near(dying or 0.0)
 
 
+def wright_fisher(x):
+    return jnp.sqrt(x * (1 - x))
+
+
+@pytest.mark.parametrize(
+    ("noise", "read"),
+    [
+        (wright_fisher, lambda x, y: jnp.where((x > 0) & (x < 1), 1.0, 0.0) - 0.5),
+        (lambda x: x**0.3, lambda x, y: 2 + jnp.sqrt(x) + jnp.sign(x)),
+        (lambda x: jnp.sqrt(jnp.maximum(x, 0)), lambda x, y: 2 + jnp.maximum(x * y, 0)),
+    ],
+)
+def test_the_others_read_an_absorbed_coordinate_on_its_level(noise, read):
+    sde = SDE(
+        lambda t, x, a: jnp.array([0, read(*x)]), lambda t, x, a: jnp.array([noise(x[0]), read(*x)])
+    )
+    bench = Bench(sde, [0.5, 0.3], shortcuts=False)
+    model = bench.model
+    is_smooth = model.is_smooth(model.box(0.0, 0.1, model.position - 0.1, model.position + 0.1))
+    assert model.traps
+    for trap in model.traps:
+        level, place = bench.values([trap.value, trap.place])
+        there = [*model.position, *model.stops[0]], [0.4, 0.3, 1.0, place]
+        found = bench.values([is_smooth, model.drift[1], model.covariance[1, 1]], *there)
+        np.testing.assert_allclose(found, [True, read(level, 0.3), read(level, 0.3) ** 2])
+
+
+@pytest.mark.slow
+def test_a_clock_that_runs_until_an_allele_is_lost_or_fixed():
+    def drift(t, x, size):
+        return jnp.array([0, jnp.where((x[0] > 0) & (x[0] < 1), 1.0, 0.0) - 0.5])
+
+    def observe(count, factor):
+        sde = SDE(drift, lambda t, x, size: jnp.array([size * wright_fisher(x[0]), 0.01]), factor)
+        return [jaxsde.sample(KEY, sde, [0.5, 10.0], 20.0, num_samples=count).values[:, 1]]
+
+    assert_means(observe, [2 * np.log(2)], count=1000, effort=1, error=0.2)
+
+
 def test_an_unknown_sign_keeps_both_the_leap_and_the_levels():
     jump = jaxsde.Jump(lambda t, x, a: 1.0, lambda key, t, x, a: x / 2)
     sde = SDE(lambda t, x, a: 0.0, lambda t, x, a: jnp.sqrt(x * (1 - x)), events=[jump])

@@ -32,7 +32,8 @@ class Trap(NamedTuple):
 
     coordinate: int
     value: Scalar  # of the user's coordinate
-    place: Scalar  # of the walk's
+    place: Scalar  # of the walk's; infinite if the chart does not reach the level
+    edge: Scalar  # the same where it does, in a form that is more often a constant
     is_absorbing: Scalar
     is_near: Scalar
     held: list[int]  # the coordinates that stop for good there, itself among them
@@ -67,12 +68,12 @@ def _trap(coordinates: Coordinates, level: Level) -> Trap | None:
     reach = maximum(by_time, where(by_noise > 0, minimum(by_noise, span), 0.0))
     near = maximum(NEGLIGIBLE * reach, minimum(ROUNDING * abs(level.value), TOLERATED * reach))
     distance = coordinates.flatten(level.side * (x - level.value))
-    place = Substitution([(x, level.value)])(chart.forward(0.0))
-    place = where(is_on_the_way, place, math.inf)
+    edge = Substitution([(x, level.value)])(chart.forward(0.0))
+    place = where(is_on_the_way, edge, math.inf)
     is_near = (distance <= coordinates.flatten(near)) & _is_dying(coordinates, level, place)
     is_absorbing = coordinates.flatten(is_absorbing)
     is_near = is_absorbing & (distance >= 0) & (is_near | (distance <= 0))
-    return Trap(i, level.value, place, is_absorbing, is_near, held)
+    return Trap(i, level.value, place, edge, is_absorbing, is_near, held)
 
 
 def _stays(coordinates: Coordinates, level: Level, box: Box, slope: Scalar) -> Scalar:

@@ -29,6 +29,7 @@ class Chart(NamedTuple):
     span: tuple[Scalar, Scalar] = (-math.inf, math.inf)  # of x
     is_logarithmic: Scalar = False
     root: int = 0  # 1 if y^2 is the distance from the edge, and -1 if it is the reciprocal
+    root_needs: tuple[Scalar, ...] = ()  # the conditions under which `either` takes that chart
     power_at_zero: float = 0.0  # of the noise, if x = 0 is an edge; NaN if it is in the numbers
     may_round_out: bool = False  # x, as it is computed from y, may be just outside its span
 
@@ -96,9 +97,12 @@ class Factored:
         first = self.edges[0]
         at_zero = (math.nan if is_node(self.power) else self.power) if is_zero(first.value) else 0.0
         more.setdefault("power_at_zero", at_zero)
+        distances = self.distances
+        if len(sizes) > 1 and self.power < 1:  # others go on reading x once it rests on an edge
+            distances = Distances(self.polynomials, self.edges, strictly=False)
         return Chart(
             y=y,
-            rewritten=lambda value: back(self.distances.rewritten(value)),
+            rewritten=lambda value: back(distances.rewritten(value)),
             drift=back(drift),
             row=[back(first.sign * entry) for entry in row],
             span=self.span,
@@ -240,6 +244,8 @@ def either(condition: Scalar, yes: Chart, no: Chart) -> Chart:
         (merged(yes.ends[0], no.ends[0]), merged(yes.ends[1], no.ends[1])),
         (merged(yes.span[0], no.span[0]), merged(yes.span[1], no.span[1])),
         _chosen(condition, yes.is_logarithmic, no.is_logarithmic),
+        root=yes.root,
+        root_needs=(condition, *yes.root_needs),
         power_at_zero=yes.power_at_zero or no.power_at_zero,
         may_round_out=yes.may_round_out or no.may_round_out,
     )

@@ -1,6 +1,7 @@
 """The symbolic model that a walk is built from, in the coordinates that it moves in."""
 
 import copy
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxsde.walk.structure.decorrelation import find_offsets
 from jaxsde.walk.structure.equation import substitute
 from jaxsde.walk.structure.sources import trace_sources
 from jaxsde.walk.structure.stated import Stated
+from jaxsde.walk.structure.stopped import Rest, Stopped
 
 
 class Stop(NamedTuple):
@@ -76,11 +78,25 @@ class Model:
             j: Stop(self.graph.variable(), self.graph.variable(y[j].non_negative)) for j in held
         }
         is_off = as_array([j in stops and stops[j].is_stopped > 0.5 for j in range(len(y))])
-        stopped = Substitution((y[j], where(is_off[j], stops[j].place, y[j])) for j in held)
-        drift, noise, covariance, state = (
-            as_array(substitute(stopped, part))
-            for part in (self.drift, self.noise, self.covariance, self.state)
-        )
+        places = [(y[j], where(is_off[j], stops[j].place, y[j])) for j in held]
+        stopped = Substitution(places)
+
+        @functools.cache
+        def reader(outlived: frozenset[int]) -> Stopped:
+            rests = [self._rest(traps[k], stops[traps[k].coordinate]) for k in sorted(outlived)]
+            return Stopped(places, rests, self.space)
+
+        # A coordinate's coefficients matter only at the levels that it outlives.
+        outlives = [
+            frozenset(k for k, trap in enumerate(traps) if i not in trap.held)
+            for i in range(len(y))
+        ]
+        drift, noise, covariance = self.drift.copy(), self.noise.copy(), self.covariance.copy()
+        for i, own in enumerate(outlives):
+            drift[i], noise[i] = reader(own)(drift[i]), substitute(reader(own), noise[i])
+            for k, other in enumerate(outlives):
+                covariance[i, k] = reader(own & other)(covariance[i, k])
+        state = as_array(substitute(stopped, self.state))
         is_noisy = np.diag(self.covariance) != 0
         idle = [0.0 if is_noisy[j] else self._idle_drift(j) for j in range(len(y))]
         spare = np.diag(is_noisy * 1.0).astype(object)
@@ -98,6 +114,13 @@ class Model:
         model.state, model.stops = state, stops
         model.traps = [trap._replace(is_near=stopped(trap.is_near)) for trap in traps]
         return model
+
+    def _rest(self, trap: Trap, stop: Stop) -> Rest:
+        """It is known to be on the level only if its chart gives that back without rounding."""
+        y, u = self.position[trap.coordinate], self.coordinates.reduced.position[trap.coordinate]
+        back = Substitution([(y, trap.edge)])(self.coordinates.flatten(u))
+        is_there = (stop.is_stopped > 0.5) & apply("eq", stop.place, trap.place)
+        return Rest(is_there & apply("eq", back, trap.value), y, trap.edge)
 
     def _idle_drift(self, j: int) -> Scalar:
         """A drift that keeps a stopped coordinate without noise in its layer."""

@@ -117,15 +117,16 @@ class _Unclipped(_InOne):
 
 
 class _Between(_InOne):
-    """Takes the branches that hold strictly between two edges."""
+    """Takes the branches that hold strictly between two edges, or else on the edges too."""
 
-    def __init__(self, x: Node, edges: Sequence[Edge], facts: Facts) -> None:
+    def __init__(self, x: Node, edges: Sequence[Edge], facts: Facts, strictly: bool) -> None:
         super().__init__(x)
         self.ends, self.facts = [edge.value for edge in edges], facts
+        self.decided = ("max", "min", "lt", "le") if strictly else ("max", "min")
 
     def visit(self, node: Node, *inputs: Scalar) -> Scalar:
         operation = node.operation
-        if operation in ("max", "min", "lt", "le") and (bound := self.bound(inputs)) is not None:
+        if operation in self.decided and (bound := self.bound(inputs)) is not None:
             is_above = self.facts.holds(every([end >= bound for end in self.ends]))
             if is_above or self.facts.holds(every([end <= bound for end in self.ends])):
                 low, high = (bound, self.x) if is_above else (self.x, bound)
@@ -143,11 +144,14 @@ def _from_the_edge_nearer_zero(edges: Sequence[Edge], facts: Facts) -> Scalar:
 class Distances(_InOne):
     """Writes the sums that vanish at an edge as multiples of its size, to keep their digits."""
 
-    def __init__(self, polynomials: Polynomials, edges: Sequence[Edge]) -> None:
+    def __init__(
+        self, polynomials: Polynomials, edges: Sequence[Edge], strictly: bool = True
+    ) -> None:
         super().__init__(x := polynomials.x)
         self.polynomials, self.edges = polynomials, edges
         self.results = {x: _from_the_edge_nearer_zero(edges, polynomials.facts)}
-        self.between = _Between(x, edges, polynomials.facts) if edges[1:] else Substitution([])
+        between = _Between(x, edges, polynomials.facts, strictly)
+        self.between = between if edges[1:] else Substitution([])
         self.factors = [Factoring(edge.size) for edge in edges]
         self._may_divide = not all(is_zero(edge.value) for edge in edges)
 
