@@ -193,6 +193,40 @@ def test_without_inflow_a_factor_is_absorbed():
     assert np.all(abs(scores(values.T == 0, np.exp([-1.05, -0.525]))) > LIMIT)
 
 
+@pytest.mark.slow
+def test_a_squared_bessel_process_has_no_decay_at_all():
+    quantiles = scipy.stats.ncx2(0.5, 1.0).ppf(LEVELS)[:, None]
+
+    def observe(count, factor):
+        sde = SDE(lambda t, x, size: size, lambda t, x, size: 2 * jnp.sqrt(x), 0.5 * factor)
+        return np.asarray(jaxsde.sample(KEY, sde, 1.0, 1.0, num_samples=count).values) < quantiles
+
+    assert_means(observe, LEVELS, count=20_000, effort=1, error=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize(("side", "v0"), [(1.0, 0.0), (-1.0, 0.125)])
+def test_a_factor_that_is_counted_from_another_level(side, v0, is_traced):
+    quantiles = cir_law(v0, 0.09, 1.0).ppf(LEVELS[1:])[:, None]
+
+    def draw(x0, theta, count):
+        sde = SDE(
+            lambda t, x, a: 2 * (a[0] + side * a[1] - x),
+            lambda t, x, a: jnp.sqrt(side * (x - a[0])),
+            (-0.25, theta),
+        )
+        return jaxsde.sample(KEY, sde, x0, 1.0, num_samples=count).values
+
+    run = jax.jit(draw, static_argnums=2) if is_traced else draw
+
+    def observe(count, factor):
+        (x,) = as_float64(run(side * v0 - 0.25, 0.09 * factor, count))
+        return side * (x + 0.25) < quantiles
+
+    assert_means(observe, LEVELS[1:], count=20_000, effort=1, error=0.15)
+
+
 def _above_the_barrier(t, x, args):
     return x[0] - 85
 

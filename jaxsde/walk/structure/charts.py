@@ -97,11 +97,19 @@ class _Chooser:
                 return False
         elif not is_node(trial.power) and trial.power <= 0:
             return False
-        self.at_zero = self._factored((0.0, self.hold(where(self.x < 0, -1.0, 1.0))))
+        is_below = self.x <= 0 if self._falls_from(trial) else self.x < 0
+        self.at_zero = self._factored((0.0, self.hold(where(is_below, -1.0, 1.0))))
         if not self.noises:
             self.at_zero.power = 1.0
         self.has_factor = True
         return True
+
+    def _falls_from(self, side: Factored) -> bool:
+        """Whether a path that starts on the edge is known to leave it downwards."""
+        if not self.noises or (not is_node(side.power) and side.power >= 1 - _NEAR_ONE):
+            return False
+        drift = Substitution([(self.x, side.edges[0].value)])(self.drift)
+        return not mask_of(drift) and self.facts.holds(drift < 0) is True
 
     def _factored(self, *edges: tuple[Scalar, Scalar]) -> Factored:
         sized = [Edge(*edge, self.x.graph.variable(non_negative=True)) for edge in edges]
@@ -164,14 +172,23 @@ class _Chooser:
             return
         gaps = self.facts.guess([self.start.first(abs(self.x - zero.value)) for zero in zeros])
         for zero in (zeros[k] for k in np.argsort(gaps, kind="stable")):
-            sign = self._settled(self.hold(self.x) > zero.value)
-            is_away = self.hold(abs(self.x - zero.value)) > 0
-            condition = every([zero.exists, zero.is_accurate, self._is_near(zero.value), is_away])
+            x, falls = self.hold(self.x), self._falls_from(self._factored((zero.value, 1.0)))
+            sign = self._settled(x > zero.value if falls else x >= zero.value)
             side = self._factored((zero.value, sign))
-            condition = condition & self._is_kept_in(side, signed) & self._spares(side, zeros)
+            condition = every([zero.exists, zero.is_accurate, self._is_near(zero.value)])
+            condition = condition & self._may_stay(side, signed) & self._spares(side, zeros)
             if (is_node(side.power) or side.power > 0) and self._holds(condition) is not False:
                 yield from self._on_one_side(side, signed, condition)
                 return
+
+    def _may_stay(self, side: Factored, signed: dict[Node, Scalar]) -> Scalar:
+        """Whether the path keeps to this side of an edge other than 0."""
+        is_away = self.hold(abs(self.x - side.edges[0].value)) > 0
+        (inflow,) = self._inflows(side, signed)
+        if inflow is None or is_node(side.power) or side.power >= 1 - _NEAR_ONE:
+            return is_away & self._is_kept_in(side, signed)
+        # As at 0, the square-root step needs this chart, and copes with the edge itself.
+        return bool(side.power == 0.5 and mask_of(inflow)) or self._is_kept_in(side, signed)
 
     def _settled(self, is_positive: Scalar) -> Scalar:
         """A sign, as a constant if it is known."""

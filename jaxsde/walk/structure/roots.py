@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsde.intervals.box import Box
 from jaxsde.symbolic.arrays import each, every, is_finite, where
-from jaxsde.symbolic.graph import Scalar, apply, is_node, mask_of
+from jaxsde.symbolic.graph import Node, Scalar, Substitution, apply, is_node, is_operation, mask_of
 from jaxsde.walk.structure.model import Model
 from jaxsde.walk.structure.root_algebra import (
     ONE,
@@ -71,7 +71,7 @@ class Roots:
     divides: bool  # it has a factor in a denominator
     holds: Scalar  # the conditions on numbers
     always_holds: bool  # for every draw of this call, at all times
-    has_strays: bool  # terms of another form, whose coefficients may or may not be zero
+    has_strays: bool  # terms of another form, or other charts, that these numbers may not rule out
     steady: tuple[Scalar, ...]  # all of this that depends on time
     description: str
 
@@ -101,6 +101,20 @@ def _is_known(model: Model, condition: Scalar) -> bool | None:
     return None if mask_of(condition) else model.stated.facts.holds(condition)
 
 
+class _Granted(Substitution):
+    """Takes the branch that these conditions select."""
+
+    def __init__(self, conditions: list[Scalar]) -> None:
+        super().__init__([])
+        self.branches = dict.fromkeys(conditions, 1)
+        self.branches |= {x.inputs[0]: 2 for x in conditions if is_operation(x, "not")}
+
+    def visit(self, node: Node, *inputs: Scalar) -> Scalar:
+        if node.operation == "select" and node.inputs[0] in self.branches:
+            return inputs[self.branches[node.inputs[0]]]
+        return super().visit(node, *inputs)
+
+
 class _Proof:
     def __init__(self, model: Model, axes: list[int]) -> None:
         self.model, self.axes = model, axes
@@ -108,15 +122,18 @@ class _Proof:
         self.expand = Expansion(model.space, self.roots)
         self.coefficients: list[Scalar] = []
         self.strays: list[Scalar] = []
+        # Where each draw picks its own chart, the leap serves those that pick the root.
+        self.needs = [x for i in axes for x in model.coordinates.charts[i].root_needs]
+        self.granted = _Granted(self.needs) if self.needs else lambda value: value
 
     def result(self) -> Roots:
         model, expand = self.model, self.expand
         # The user's own expressions must be defined wherever the path can go, and not jump at 0.
         original = model.coordinates.original
-        for value in (*original.drift, *original.noise.flat):
+        for value in map(self.granted, (*original.drift, *original.noise.flat)):
             expand(value)
             expand.require_no_jump(value)
-        self.noise = each(expand, model.coordinates.flat.noise)
+        self.noise = each(self._terms, model.coordinates.flat.noise)
         rest = [i for i in range(model.dimension) if i not in self.axes]
         factors, others = tuple(map(self._factor, self.axes)), tuple(map(self._other, rest))
         for i, j in itertools.combinations(self.axes, 2):
@@ -124,7 +141,7 @@ class _Proof:
         for i, j in itertools.combinations(rest, 2):
             self._affine(self._covariance(i, j))
 
-        conditions = [*expand.conditions, *map(is_finite, self.coefficients)]
+        conditions = [*self.needs, *expand.conditions, *map(is_finite, self.coefficients)]
         if _is_known(model, every([x for x in conditions if not mask_of(x)])) is False:
             raise Unproved
         numbers = dict.fromkeys([*self.coefficients, *expand.tested])
@@ -136,14 +153,17 @@ class _Proof:
         holds = every(conditions)
         always = _is_known(model, Box([(model.time, -_EVER, _EVER)])(holds).lower) is True
         strays = not all(_is_known(model, apply("eq", x, 0.0)) for x in self.strays)
-        said = self._said(rest)
+        strays, said = strays or bool(self.needs), self._said(rest)
         return Roots(factors, others, noise, divides, holds, always, strays, steady, said)
+
+    def _terms(self, value: Scalar) -> Terms:
+        return self.expand(self.granted(value))
 
     def _factor(self, i: int) -> Factor:
         """By Itô's formula, v = y^2 has the drift 2 y (drift of y) + (variance of y)."""
         y = self.model.position[i]
         (variance,) = self._only(self._covariance(i, i), ONE)
-        push, pull = self._only(self.expand(self.model.drift[i]), power_of(y, -1), power_of(y, 1))
+        push, pull = self._only(self._terms(self.model.drift[i]), power_of(y, -1), power_of(y, 1))
         inflow, xi_squared = 2 * push + variance, 4 * variance
         inflow = where(abs(inflow) <= _NO_INFLOW * xi_squared, 0.0, inflow)
         self.expand.require(apply("and", inflow >= 0, xi_squared > 0), ())
@@ -156,7 +176,7 @@ class _Proof:
             2 * self._only(self._covariance(i, k), power_of(y, 1))[0]
             for k, y in zip(self.axes, self.roots, strict=True)
         )
-        drift = self._affine(self.expand(self.model.drift[i]))
+        drift = self._affine(self._terms(self.model.drift[i]))
         return Other(i, drift, self._affine(self._covariance(i, i)), couplings)
 
     def _covariance(self, i: int, j: int) -> Terms:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxsde import SDE, models
+from jaxsde.walk.steps import Here
 from tests.walk.lanes import Bench
 from tests.walk.root.leaps import Leaper
 
@@ -96,6 +97,8 @@ OUTSIDE = {
     "a sign in the drift": one(lambda t, v: 0.1 * jnp.sign(v) - v),
     "a drift through zero": one(lambda t, v: -0.1 - v),
     "a floor on the variance": one(lambda t, v: 1 - v, lambda t, v: jnp.maximum(v, 1e-8) ** 0.5),
+    "a drift through another zero": one(lambda t, v: -1 - v, lambda t, v: jnp.sqrt(v + 0.25)),
+    "a zero too far to count from": one(lambda t, v: -v, lambda t, v: jnp.sqrt(1 + 1e-9 * v)),
     "another power": one(lambda t, v: 1 - v, lambda t, v: v**0.6),
     "a level that moves": one(lambda t, v: 1 + t - v),
     "a level that jumps at a branch cut": one(lambda t, v: 4 + jnp.arctan2(0.0, t - 0.5) - v),
@@ -116,6 +119,8 @@ INSIDE = {
     "full truncation": one(lambda t, v: 1 - jnp.maximum(v, 0)),
     "no inflow": one(lambda t, v: -v, lambda t, v: 0.3 * jnp.sqrt(v)),
     "no drift": one(lambda t, v: 0 * v, lambda t, v: jnp.sqrt(0.7 * v)),
+    "another zero": one(lambda t, v: 1 - v, lambda t, v: jnp.sqrt(v + 0.25)),
+    "a zero above the start": one(lambda t, v: -v, lambda t, v: jnp.sqrt(3 - 2 * v)),
     "growth": one(lambda t, v: 1 + v),
     "Stratonovich's calculus": one(lambda t, v: 1 - v, calculus="stratonovich"),
     "a level that steps in time": one(lambda t, v: jnp.where(t < 2, 1.0, 2.0) - v),
@@ -134,6 +139,26 @@ def test_a_model_outside_the_class_never_leaps(name):
 @pytest.mark.parametrize("name", INSIDE)
 def test_a_model_inside_the_class_leaps(name):
     assert Leaper(*INSIDE[name]).duration() == 1
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "x0"),
+    [
+        (lambda t, v: 0.25, lambda t, v: jnp.sqrt(v), 1.0),  # kappa is a literal zero
+        (lambda t, v: -0.25 - v, lambda t, v: jnp.sqrt(-v), 0.0),
+        (lambda t, v: -v, lambda t, v: jnp.sqrt(v + 0.25), -0.25),
+        (lambda t, v: -v, lambda t, v: jnp.sqrt(0.25 - v), 0.25),
+        (lambda t, v: jnp.where(t < 1, 0, -0.1) - v, lambda t, v: jnp.sqrt(v + 0.25), 0.0),
+    ],
+)
+def test_a_factor_may_start_on_any_zero_and_lie_on_either_side(drift, noise, x0):
+    bench = Bench(one(drift, noise)[0], x0)
+    leap = bench.course.leap
+    assert leap.is_always_taken
+    _, feller, _, spread, _ = bench.values(
+        leap.given(Here(0.0, 1.0, bench.model.coordinates.start), 1.0)
+    )
+    assert feller == pytest.approx(0.5) and 0 < spread <= 2
 
 
 def test_coefficients_that_step_in_time_are_read_now_and_handed_over():

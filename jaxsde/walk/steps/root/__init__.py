@@ -108,7 +108,8 @@ class RootLeap:
         for factor in self._at(here).factors:
             level = 4 * here.position[factor.axis] ** 2 / (factor.xi_squared * duration)
             decay = factor.kappa * duration
-            spread = where(abs(decay) < 2.0**-60, 2.0, -2 * apply("expm1", -decay) / decay)
+            mean_left = apply("div", apply("expm1", -decay), -decay)  # kappa may be a literal 0
+            spread = where(abs(decay) < 2.0**-60, 2.0, 2 * mean_left)
             feller = 2 * factor.inflow / factor.xi_squared
             rows += Start(level, feller, decay, spread, level * exp(-decay) / spread)
         return rows
