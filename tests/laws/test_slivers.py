@@ -75,6 +75,22 @@ def test_a_table_of_a_thousand_knots_costs_a_few_attempts_for_each(shortcuts):
     assert draws.work.max() < 6000
 
 
+@pytest.mark.slow
+def test_a_particle_may_start_at_rest_where_its_force_jumps():
+    """Without friction its energy gains half the noise's variance in a unit of time."""
+
+    def observe(count, factor):
+        sde = SDE(
+            lambda t, y, a: jnp.array([y[1], -jnp.sign(y[0])]),
+            lambda t, y, a: jnp.array([0, a]),
+            factor,
+        )
+        x, v = np.asarray(jaxsde.sample(KEY, sde, [0.0, 0.0], 1.0, num_samples=count).values).T
+        return [abs(x) + v**2 / 2, x]
+
+    assert_means(observe, [0.5, 0.0], count=2000, effort=1, error=0.2)
+
+
 def test_a_variance_may_start_at_zero_without_the_square_root_step():
     sde = SDE(lambda t, x, a: 1 - x, lambda t, x, a: jnp.sqrt(x))
     draws = jaxsde.sample(KEY, sde, 0.0, 1.0, num_samples=1000, method=Walk(shortcuts=False))

@@ -24,7 +24,7 @@ def is_taken(drift, noise, x, *, x0=None, time=0.0, spent=0.0, inside=None, even
         Leg(0.0, 1.0, time, 1.0, 0.0, time + 1), walker, np.ones(sliver.answers, object)
     )
     state = dict(zip(rows(walker), bench.values(bench.plan.job.start.outputs), strict=True))
-    state |= {walker.position[0]: x, walker.slivers.total: spent}
+    state |= {walker.position[0]: np.ravel(x)[0], walker.slivers.total: spent}
     return bench.values([after.elapsed], list(state), list(state.values()))[0] > 0
 
 
@@ -41,6 +41,13 @@ def test_a_short_step_need_not_be_harmless(drift, noise, harmless, harmful):
     assert is_taken(drift, noise, harmless)
     assert not is_taken(drift, noise, harmful)
     assert harmful > 1 or not is_taken(drift, noise, harmful, x0=1.0)
+
+
+def test_a_coordinate_without_noise_has_a_scale_at_the_origin():
+    def drift(t, y, args):
+        return jnp.array([y[1], -jnp.sign(y[0])])
+
+    assert is_taken(drift, lambda t, y, args: jnp.array([0.0, 1.0]), [0.0, 0.0])
 
 
 def test_a_pole_in_time_is_not_crossed():

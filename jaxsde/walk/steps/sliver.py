@@ -26,7 +26,7 @@ from jaxsde.symbolic.arrays import (
     total,
     where,
 )
-from jaxsde.symbolic.graph import Scalar, is_zero, joint_mask
+from jaxsde.symbolic.graph import Scalar, is_zero, mask_of
 from jaxsde.walk.course import Course
 from jaxsde.walk.state import ENDLESS, Leg, Walker, choose, time_scale
 from jaxsde.walk.steps import Here, Taken
@@ -136,6 +136,20 @@ class Sliver:
             clear.append(is_far | is_stopped | negation(box(trap.is_absorbing).upper))
         return every(clear)
 
+    def _spreads(self, time: Scalar) -> np.ndarray:
+        """How far noise moves each coordinate in this time, as far as that is free of the state."""
+        model, variances = self.model, np.diag(self.model.covariance)
+
+        def if_free(value: Scalar) -> Scalar:
+            return 0.0 if mask_of(value) & model.space else value
+
+        own = as_array([sqrt(if_free(variance) * time) for variance in variances])
+        spreads, drivers = own.copy(), np.flatnonzero(own != 0)
+        for i in np.flatnonzero(variances == 0):  # as x has the spread of v, in x' = v
+            slopes = [model.calculus.partial(model.drift[i], model.position[k]) for k in drivers]
+            spreads[i] = total(abs(as_array(list(map(if_free, slopes)))) * own[drivers]) * time
+        return spreads
+
     def _is_harmless(self, here: Here, s: Scalar, lower: np.ndarray, upper: np.ndarray) -> Scalar:
         """Whether freezing the state in the coefficients changes the step by next to nothing."""
         model, coordinates = self.model, self.model.coordinates
@@ -148,14 +162,10 @@ class Sliver:
             ends = span(value)
             return model.at(here.time, model.position, ends.upper - ends.lower)
 
-        scales = []
-        for i, (drift, variance) in enumerate(
-            zip(model.drift, np.diag(model.covariance), strict=True)
-        ):
+        scales, spreads = [], model.at(here.time, here.position, self._spreads(scale))
+        for i, drift in enumerate(model.drift):
             sizes = [abs(lower[i]), abs(upper[i]), abs(coordinates.start[i])]
-            sizes = [where(coordinates.charts[i].is_logarithmic, 1.0, largest(sizes))]
-            if not joint_mask([variance]) & model.space:
-                sizes.append(sqrt(model.at(here.time, here.position, variance) * scale))
+            sizes = [where(coordinates.charts[i].is_logarithmic, 1.0, largest(sizes)), spreads[i]]
             # A coordinate that is being carried steadily through zero has the size of its speed.
             speed = abs(model.at(here.time, here.position, drift))
             is_crossing = (abs(here.position[i]) <= 2**8 * s * speed) & (
