@@ -1,6 +1,7 @@
 """What is out of reach is given up promptly, with its true cause."""
 
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,10 @@ import pytest
 import jaxsde
 from jaxsde import SDE, SamplingError, Status, Walk, models
 from jaxsde.walk import plan
+from jaxsde.walk.failure.diagnosis import Scene
+from jaxsde.walk.failure.probe import Probe
 from jaxsde.walk.steps.ball import BallStep
+from tests.walk.lanes import Bench
 
 KEY = jax.random.key(0)
 
@@ -29,6 +33,14 @@ def failure(sde, x0, t1=1.0, **options):
     return str(caught.value)
 
 
+def clipped_root(x):
+    return jnp.sqrt(jnp.maximum(x, 0))
+
+
+def reactions(root):
+    return lambda t, x, a: jnp.array([[1.0, -root(x[0])]])
+
+
 def slow(*case):
     return pytest.param(*case, marks=pytest.mark.slow)
 
@@ -45,7 +57,7 @@ def slow(*case):
         slow(
             SDE(pull, lambda t, x, a: 1 + abs(x)),
             0.1,
-            r"diffusion has a jump or a kink near x\[0\] = 0",
+            r"diffusion has a kink near x\[0\] = 0",
         ),
         slow(SDE(lambda t, x, a: 0.1 / x, unit), 0.1, r"drift has a pole near x\[0\] = 0"),
         (  # Schöbel and Zhu's volatility
@@ -55,6 +67,13 @@ def slow(*case):
             ),
             [100.0, 0.1],
             r"near x\[1\] = 0: the noise of x\[0\] vanishes.*x\[1\] keeps a noise.*endlessly",
+        ),
+        slow(SDE(pull, reactions(jnp.sqrt)), [0.1], r"near x\[0\] = 0, as in a chemical"),
+        slow(SDE(pull, reactions(clipped_root)), [0.1], "as in a chemical Langevin"),
+        slow(
+            SDE(lambda t, x, a: jnp.array([-x[0], x[0] ** 2]), lambda t, x, a: np.array([1.0, 0])),
+            [0.1, 0.0],
+            r"x\[1\] has no noise of its own.* stops responding to x\[0\]",
         ),
         slow(  # a reaction with an inflow
             SDE(lambda t, x, a: 0.1 - x**2, lambda t, x, a: jnp.sqrt(jnp.maximum(x, 0))),
@@ -70,6 +89,50 @@ def test_a_stall_names_its_cause_and_its_coordinate(sde, x0, words):
     draws = jaxsde.sample(KEY, sde, x0, 1.0, num_samples=16, throw=False)
     assert set(draws.status.tolist()) <= {Status.OK, Status.STALLED, Status.MAX_STEPS}
     assert draws.work.max() < 300_000
+
+
+def root(t, x, args):
+    return jnp.sqrt(x)
+
+
+def inflow(t, x, args):
+    return 0.1 - x
+
+
+# The drift, the noise, the start, where a draw stops at t = 1/2, and what is said of it.
+STALLS = {
+    "a concentration": (pull, reactions(jnp.sqrt), [1], [1e-15], "chemical Langevin"),
+    "a clipped one": (pull, reactions(clipped_root), [0.1], [-1e-4], "chemical Langevin"),
+    "an edge": (root, unit, [1], [1e-15], r"drift is not defined beyond x\[0\] = 0"),
+    "a jump": (pull, lambda t, x, a: 2 + jnp.sign(x), [1], [1e-15], "diffusion has a jump near"),
+    "a floor": (inflow, lambda t, x, a: jnp.maximum(x, 1e-8) ** 0.5, [0.1], [1e-8], "a floor"),
+    "a season": (lambda t, x, a: 0.1 * t - x, root, [0.1], [1e-30], "vary smoothly"),
+    "a start at zero": (lambda t, x, a: 0.1 - x**2, root, [0], [1e-30], "reflected.*only indep"),
+    "a steep power": (pull, lambda t, x, a: x**0.99, [1], [1e-300], "the power 0.99"),
+    "a predator": (lambda t, x, a: x * x[::-1], root, [1, 1], [2, 1e-45], r"values of x\[0\]"),
+}
+SINGULAR = {
+    "a spin": (pull, lambda t, x, a: jnp.cross(x, np.eye(3)), [1, 2, 2], [1, 2, 2], "on a sphere"),
+    "a pause": (lambda t, x, a: -(x**3), lambda t, x, a: 1.0 * (t > 0.7), [1], [1], "is off"),
+}
+
+
+@pytest.mark.parametrize("name", [*STALLS, *SINGULAR])
+def test_each_place_has_its_own_cause(name):
+    drift, noise, start, stop, words = (STALLS | SINGULAR)[name]
+    bench = Bench(SDE(drift, noise), start)
+    points = np.append(start, 0.0), np.append(stop, 0.5)
+    probe = Probe(bench.model.stated, bench.numbers, *points, 1.0)
+    scene = Scene(bench.plan, probe, SimpleNamespace(t0=0.0, ts=[1.0]), np.zeros(0))
+    with np.errstate(all="ignore"):
+        cause = scene.cause(Status.STALLED if name in STALLS else Status.SINGULAR)
+    assert re.search(words, cause), cause
+
+
+def test_an_occupation_time_is_not_called_an_ordinary_differential_equation():
+    sde = SDE(lambda t, x, a: jnp.array([0, 1.0 * (x[0] > 0)]), lambda t, x, a: np.array([1.0, 0]))
+    with pytest.raises(ValueError, match=r"x\[1\] has no noise.* reads x\[0\] only through a sw"):
+        jaxsde.sample(KEY, sde, [0.1, 0.0], 1.0)
 
 
 @pytest.mark.slow

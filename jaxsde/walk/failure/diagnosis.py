@@ -7,12 +7,10 @@ import numpy as np
 
 from jaxsde.method import Outcome, Request
 from jaxsde.status import Status
-from jaxsde.symbolic.evaluation import bind
 from jaxsde.symbolic.pieces import has_table_kinks
+from jaxsde.walk.failure.noise import Noise
 from jaxsde.walk.failure.probe import Probe
 from jaxsde.walk.plan import Plan
-from jaxsde.walk.steps.ball import BallStep
-from jaxsde.walk.steps.ball.causes import find_cause
 
 _EXPLAINED = (
     *(Status.STALLED, Status.SINGULAR, Status.NOT_FINITE, Status.MAX_STEPS),
@@ -29,12 +27,12 @@ def explain(plan: Plan, numbers: np.ndarray, request: Request, outcome: Outcome)
             point = np.append(outcome.stop_states[index], outcome.stop_times[index])
             counts = outcome.events[0][index] if outcome.events else np.zeros(0)
             with np.errstate(all="ignore"):
-                probe = Probe(plan.model.stated, numbers, start, point)
-                causes.append(_Scene(plan, probe, request, counts).cause(status))
+                probe = Probe(plan.model.stated, numbers, start, point, request.direction)
+                causes.append(Scene(plan, probe, request, counts).cause(status))
     return "\n".join(f"Cause: {cause}" for cause in dict.fromkeys(causes) if cause)
 
 
-class _Scene:
+class Scene:
     """Each method gives a cause, or None if that is not what happened."""
 
     def __init__(self, plan: Plan, probe: Probe, request: Request, counts: np.ndarray) -> None:
@@ -46,40 +44,20 @@ class _Scene:
             self.domains["inside"] = stated.inside
 
     def cause(self, status: Status) -> str | None:
+        noise = Noise(self.plan.course, self.probe)
+        degenerate = [noise.spent_root, noise.floor, noise.vanishing, noise.lost_driver]
         suspects: dict[Status, list[Callable[[], str | None]]] = {
             Status.BAD_RATE: [self.bad_rate],
             Status.BAD_LANDING: [self.bad_landing],
-            Status.MAX_STEPS: [
-                self.no_exit,
-                self.many_events,
-                self.vanishing_noise,
-                self.lost_rank,
-            ],
+            Status.MAX_STEPS: [self.no_exit, self.many_events, *degenerate],
             Status.NOT_FINITE: [self.exploding_rate, self.undefined, self.explosion, self.pole],
-            Status.SINGULAR: [self.undefined, self.no_noise],
+            Status.SINGULAR: [self.undefined, noise.spent_root, noise.lost_driver, noise.singular],
             Status.STALLED: [
                 *(self.exploding_rate, self.many_events, self.undefined, self.explosion),
-                *(
-                    self.unbounded,
-                    self.vanishing_noise,
-                    self.lost_rank,
-                    self.roughness,
-                    self.unknown,
-                ),
+                *(self.unbounded, *degenerate, self.edge, self.roughness, self.unknown),
             ],
         }
         return next(filter(None, (suspect() for suspect in suspects[status])), None)
-
-    def place(self, axis: int) -> str:
-        value = self.probe.point[axis]
-        if axis == len(self.stated.names):
-            return f"t = {self.request.direction * value + 0.0:.9g}"
-        shown = value if abs(value) > 200 * self.probe.steps[axis] else 0.0
-        return f"{self.stated.names[axis]} = {shown:.4g}"
-
-    def named(self, is_meant: np.ndarray) -> str:
-        names = [self.stated.names[i] for i in np.flatnonzero(is_meant)]
-        return ", ".join(names[:6]) + ", ..." * (len(names) > 6)
 
     def bad_rate(self) -> str | None:
         for kind, rate in self.stated.rates.items():
@@ -105,8 +83,8 @@ class _Scene:
             if not now * horizon <= 1e6 * (1 + at_start * horizon):
                 return (
                     f"the rate of events[{kind}] explodes: it is {now:.3g} near "
-                    f"{self.place(len(self.stated.names))}, so the jumps have no end. Bound it, or "
-                    "sample at earlier times."
+                    f"{self.probe.place(len(self.stated.names))}, so the jumps have no end. "
+                    "Bound it, or sample at earlier times."
                 )
         return None
 
@@ -122,13 +100,11 @@ class _Scene:
         return "the path had not left the domain, and may never. Give a finite t1."
 
     def undefined(self) -> str | None:
-        if not np.isfinite(self.probe.point).all():
-            return (
-                f"the solution explodes: {self.named(~np.isfinite(self.probe.point))} overflowed."
-            )
+        if (is_lost := ~np.isfinite(self.probe.point)).any():
+            return f"the solution explodes: {self.probe.named(is_lost)} overflowed."
         for name, values in (("drift", self.drift[:, None]), ("diffusion", self.noise)):
             if (is_bad := ~np.isfinite(self.probe(values)).all(axis=1)).any():
-                return f"{name} returned NaN or infinity there, for {self.named(is_bad)}."
+                return f"{name} returned NaN or infinity there, for {self.probe.named(is_bad)}."
         for name, values in self.domains.items():
             if np.isnan(self.probe(values)).any():
                 return f"{name} is NaN there."
@@ -141,11 +117,12 @@ class _Scene:
             np.abs(x0) + np.linalg.norm(self.probe(self.noise, self.probe.start), axis=1)
         )
         is_fast = speed * (t - t0) > 1e3 * size  # against its average pace so far
-        if not (is_exploding := is_far & is_fast).any():
+        has_grown = ~(speed <= 2 * abs(self.probe(self.drift, self.probe.start)))
+        if not (is_exploding := is_far & is_fast & has_grown).any():
             return None
         return (
-            f"the solution appears to explode, in {self.named(is_exploding)}, near "
-            f"{self.place(len(x))}. Sample at earlier times."
+            f"the solution appears to explode, in {self.probe.named(is_exploding)}, near "
+            f"{self.probe.place(len(x))}. Sample at earlier times."
         )
 
     def pole(self) -> str | None:
@@ -161,104 +138,32 @@ class _Scene:
                     for side in (-1e3, 1e3)
                 ]
                 if abs(self.probe(values)).max() > 20 * np.fmax(*away):
-                    return f"{name} has a pole near {self.place(axis)}, which the path reaches."
+                    return (
+                        f"{name} has a pole near {self.probe.place(axis)}, which the path reaches."
+                    )
         return None
 
-    def no_noise(self) -> str:
-        if cause := self.lost_rank():
-            return cause
-        is_silent = ~self.probe(self.noise).any(axis=1) & np.any(self.noise != 0, axis=1)
-        cause = "the diffusion's rows are dependent there."
-        if is_silent.any():
-            cause = f"{self.named(is_silent)} has no noise there, and does not leave that place."
-        return f"{cause} {self.plan.model.coordinates.reduction.caveat}".strip()
-
-    def lost_rank(self) -> str | None:
-        """Whether a coordinate without noise has lost its driver."""
-        course, stated = self.plan.course, self.stated
-        if not isinstance(course.ball, BallStep) or not course.ball.coefficients.quiet:
-            return None
-        coordinates = course.model.coordinates
-        anchors = coordinates.anchors.variables
-        known = self.probe.parameters | bind(list(anchors.values()), self.probe(list(anchors)))
-        known |= {variable: 0.0 for stop in course.model.stops.values() for variable in stop}
-        points = (self.probe.point, self.probe.start)
-        places = [
-            self.probe([stated.time, *coordinates.forward], point).tolist() for point in points
-        ]
-        cause = find_cause(course.model, known, *places)
-        return cause.message if cause and cause.layer else None
-
-    def vanishing_noise(self) -> str | None:
-        """The noise vanishes along the axis on which a small move revives it most."""
-        probe, count = self.probe, len(self.probe.point)
-        moves = [(axis, side) for axis in range(count) for side in (-1e3, 1e3)]
-        nearby = np.nan_to_num([probe(self.noise, probe.moved(*move)) for move in moves])
-        here = probe(self.noise)
-        sizes = np.linalg.norm([here, *nearby], axis=2).max(axis=0)
-        scaled = np.array([here, *nearby]) / np.where(sizes > 0, sizes, 1.0)[:, None]
-        strengths = np.linalg.svd(scaled, compute_uv=False)
-        rank = np.count_nonzero(strengths.max(axis=0) > 1e-9)
-        weakest, *revived = strengths[:, rank - 1]
-        if not rank or max(revived) < 5 * weakest:
-            return None
-        axis, side = moves[int(np.argmax(revived))]
-        fades = np.linalg.norm(here, axis=1) < sizes / 5
-        whose = (
-            f"the noise of {self.named(fades)} vanishes" if fades.any() else "the noise loses rank"
-        )
-        cause = f"the diffusion degenerates near {self.place(axis)}: {whose} there."
-        return f"{cause} {self._fate(axis, side, fades)}".strip()
-
-    def _fate(self, axis: int, side: float, fades: np.ndarray) -> str:
-        if axis == len(fades):
-            return "A noise may be zero at an instant, but not over a stretch of time."
-        if not fades[axis]:
-            return (
-                f"{self.stated.names[axis]} keeps a noise of its own, so it crosses that level "
-                "endlessly, which the walk cannot follow."
-            )
-        away = self.probe.moved(axis, side)
-        drift, further = (np.sign(side) * self.probe(self.drift, x)[axis] for x in (None, away))
-        if abs(drift) < abs(further) / 5 or not drift:
-            return self._why_not_absorbed()
-        if drift < 0:
-            return "The drift pushes the path through that level, beyond which it has no noise."
-        ratio = (
-            2
-            * drift
-            * abs(away - self.probe.point)[axis]
-            / np.sum(self.probe(self.noise, away)[axis] ** 2)
-        )
-        feller = f" Feller's ratio, 2 drift / (variance per distance), is {ratio:.2g} there; "
-        feller += "at 1 or more it would stay away."
-        return (
-            "The path reaches that level and is reflected. That needs the square-root step, "
-            "which serves only CIR factors with affine companions, as in Heston. It needs a "
-            "power of 1/2 that is not traced, parameters that are piecewise constant in time, and "
-            f"Walk's flatten and shortcuts on.{feller * bool(ratio < 1)}"
-        )
-
-    def _why_not_absorbed(self) -> str:
-        ball, names = self.plan.course.ball, self.plan.model.names
-        if isinstance(ball, BallStep) and ball.coefficients.quiet:
-            followers = ", ".join(names[i] for i in ball.coefficients.quiet)
-            return f"That noise is also all that reaches {followers}, which the walk then loses."
-        return (
-            "The path could be absorbed there. That needs a power clearly below 1, and a bound on "
-            "the drift away from the level over all values of the other coordinates."
-        )
+    def edge(self) -> str | None:
+        for name, values in (("drift", self.drift), ("diffusion", self.noise)):
+            for axis in range(len(self.probe.point)):
+                beside = [self.probe(values, self.probe.moved(axis, side)) for side in (-1, 1)]
+                if np.isnan(beside).any():
+                    return (
+                        f"{name} is not defined beyond {self.probe.place(axis)}, which the path "
+                        "reaches. Stop the path there, or define the model beyond it."
+                    )
+        return None
 
     def roughness(self) -> str | None:
-        parts: list[Any] = [("drift", self.drift, False), ("diffusion", self.noise.flat, True)]
+        parts: list[Any] = [("drift", self.drift, False), ("diffusion", self.noise.ravel(), True)]
         parts += [(name, values, False) for name, values in self.domains.items()]
         for name, values, kinks_matter in parts:
             axis = self.probe.rough_axis(values, kinks_matter)
             if axis == len(self.stated.names):
                 return (
-                    f"{name} has a jump in time near {self.place(axis)} that cannot be stepped "
-                    "over, as the jumps are too many or t is large beside the horizon. Add the "
-                    "time of the break to ts, or to `breaks` for an exit or a tube."
+                    f"{name} has a jump in time near {self.probe.place(axis)} that cannot be "
+                    "stepped over, as the jumps are too many or t is large beside the horizon. Add "
+                    "the time of the break to ts, or to `breaks` for an exit or a tube."
                 )
             if (
                 axis is not None
@@ -267,22 +172,29 @@ class _Scene:
             ):
                 return (
                     "diffusion looks the state up in a table, or interpolates it linearly, and the "
-                    f"path met a knot near {self.place(axis)}. The noise must be twice "
+                    f"path met a knot near {self.probe.place(axis)}. The noise must be twice "
                     "differentiable in the state: use jaxsde.spline(knots, values)."
                 )
             if axis is not None and name in self.domains:
                 return (
-                    f"{name} jumps, or stops being defined, near {self.place(axis)}. Write it so "
-                    "that it passes through zero: 1 - x, not sqrt(1 - x)."
+                    f"{name} jumps, or stops being defined, near {self.probe.place(axis)}. Write "
+                    "it so that it passes through zero: 1 - x, not sqrt(1 - x)."
                 )
             if axis is not None:
-                fault = "a jump or a kink" if kinks_matter else "a jump"
-                return (
-                    f"{name} has {fault} near {self.place(axis)}, or stops being defined there. "
-                    "Replace where, sign or floor by a smooth switch such as tanh; abs, maximum "
-                    "and clip may be crossed only in the drift."
-                )
+                return self._smooth_it(name, values, axis)
         return None
+
+    def _smooth_it(self, name: str, values: Any, axis: int) -> str:
+        place = self.probe.place(axis)
+        if self.probe.is_rough(values, axis, False):
+            return (
+                f"{name} has a jump near {place}. Replace where, sign or floor by a smooth switch "
+                "such as tanh."
+            )
+        return (
+            f"{name} has a kink near {place}. Only the drift may have one, so smooth it: "
+            "abs(x) as hypot(x, width), or maximum(x, 0) as a softplus."
+        )
 
     def unknown(self) -> str:
         return "a derivative of the drift or the diffusion has no useful bound there."

@@ -18,9 +18,9 @@ class Probe:
     """A point is an array of the state and then the time."""
 
     def __init__(
-        self, stated: Stated, numbers: np.ndarray, start: np.ndarray, point: np.ndarray
+        self, stated: Stated, numbers: Any, start: np.ndarray, point: np.ndarray, direction: float
     ) -> None:
-        self.stated, self.start, self.point = stated, start, point
+        self.stated, self.start, self.point, self.direction = stated, start, point, direction
         self.parameters = bind(stated.parameters, numbers)
         self.variables = [*stated.position, stated.time]
         scales = np.maximum(abs(start), abs(point))
@@ -40,9 +40,23 @@ class Probe:
     def rough_axis(self, values: Iterable[Scalar], kinks_matter: bool) -> int | None:
         """The first coordinate, or else the time, across which the values are not smooth."""
         values = list(values)
-        for axis, variable in enumerate(self.variables):
-            lower, upper = (float(self.moved(axis, side)[axis]) for side in (-1, 1))
-            mask = self.stated.space if kinks_matter else 0
-            if not self(Box([(variable, lower, upper)]).is_smooth(values, mask)):
-                return axis
-        return None
+        axes = range(len(self.variables))
+        return next((axis for axis in axes if self.is_rough(values, axis, kinks_matter)), None)
+
+    def is_rough(
+        self, values: Iterable[Scalar], axis: int, kinks_matter: bool, steps: float = 1.0
+    ) -> bool:
+        lower, upper = (float(self.moved(axis, side)[axis]) for side in (-steps, steps))
+        mask = self.stated.space if kinks_matter else 0
+        return not self(Box([(self.variables[axis], lower, upper)]).is_smooth(values, mask))
+
+    def place(self, axis: int) -> str:
+        value = self.point[axis]
+        if axis == len(self.stated.names):
+            return f"t = {self.direction * value + 0.0:.9g}"
+        shown = value if abs(value) > 200 * self.steps[axis] else 0.0
+        return f"{self.stated.names[axis]} = {shown:.4g}"
+
+    def named(self, is_meant: np.ndarray) -> str:
+        names = [self.stated.names[i] for i in np.flatnonzero(is_meant)]
+        return ", ".join(names[:6]) + ", ..." * (len(names) > 6)

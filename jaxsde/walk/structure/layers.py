@@ -60,6 +60,7 @@ def _find_layers(model: Model) -> Layers:
         reads = np.array([[_reads(model, model.drift[i], k) for k in members[-1]] for i in rest])
         layer = [i for i, row in zip(rest, reads, strict=True) if row.any()]
         if not layer:
+            _refuse_switches(model, rest)
             raise ValueError(
                 f"diffusion is singular: no noise reaches {_listed([names[i] for i in rest])}, "
                 "directly or through the drift. That part is an ordinary differential equation, "
@@ -77,6 +78,18 @@ def _find_layers(model: Model) -> Layers:
             )
         members.append(layer)
     return Layers(tuple(map(tuple, members)), names)
+
+
+def _refuse_switches(model: Model, unreached: list[int]) -> None:
+    reached = sorted(set(range(model.dimension)).difference(unreached))
+    for i in unreached:
+        if read := [k for k in reached if mask_of(model.drift[i]) & model.position[k].mask]:
+            raise ValueError(
+                f"diffusion is singular: {model.names[i]} has no noise, and its drift reads "
+                f"{_listed([model.names[k] for k in read])} only through a switch, as an "
+                "occupation time does. A switch passes no noise on. Replace it by a function "
+                f"whose slope is never zero, or give {model.names[i]} noise."
+            )
 
 
 def _reads(model: Model, drift: Scalar, coordinate: int) -> bool:
