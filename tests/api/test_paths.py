@@ -78,6 +78,14 @@ def test_draws_that_a_stopped_run_never_ended_are_not_counted_as_overflows(monke
     assert "OVERFLOW" not in str(error.value)
 
 
+def test_a_tube_holds_on_either_side_where_a_chart_makes_boxes_lopsided():
+    sde = jaxsde.SDE(BROWNIAN.drift, lambda t, x, args: x)
+    for x0 in (1.0, -1.0):
+        tubes = jaxsde.tube(KEY, sde, x0, 1.0, 2.0, num_samples=100)
+        for lower, upper in (tubes.maximum, tubes.minimum):
+            assert np.max(upper - lower) <= 2.0001
+
+
 def test_a_distant_horizon_does_not_blur_the_clock(x64):
     result = jaxsde.first_exit(KEY, BROWNIAN, 0.0, 1e30, lambda t, x, a: 0.5 - t, num_samples=8)
     np.testing.assert_allclose(result.times, 0.5, rtol=1e-11)

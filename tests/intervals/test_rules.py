@@ -348,3 +348,16 @@ def test_a_box_between_the_floats_around_a_pole_or_a_peak_holds_it():
     *tangent, sine = in_numpy(outputs, {lower: below, upper: np.nextafter(below, np.inf)})
     assert np.isnan(tangent).all()
     assert np.all(sine == 1)
+
+
+def test_a_remainder_is_enclosed_for_every_divisor_in_its_range():
+    random = np.random.default_rng(0)
+    tops, bottoms = np.sort(random.uniform([[-9], [1]], [[9], [4]], (3, 2, 200)), axis=0).swapaxes(
+        0, 1
+    )
+    x, y, *ends = Graph().variables(6)
+    box = Box([(x, *ends[:2]), (y, *ends[2:])])
+    known = dict(zip(ends, [*tops[::2], *bottoms[::2]], strict=True))
+    lower, upper = in_numpy(list(box(apply("rem", x, y))), known)
+    values = np.fmod(tops[:, None], bottoms[None])
+    assert np.all((lower <= values) & (values <= upper))
