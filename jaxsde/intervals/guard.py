@@ -24,8 +24,8 @@ _CLOSE = 2.0**-30  # a relative difference that needs no excuse
 _MISMATCH = (
     "jaxsde misread {name}: at {point}, your function gives {theirs:.17g} and jaxsde's form of it "
     "gives {ours:.17g}, so no draws were made. If a value on the way is beyond 1e-150 or 1e150, "
-    "rescale the model or write that step another way. Otherwise this is a fault in jaxsde: "
-    "please report the model."
+    "rescale the model or write that step another way. If it multiplies integers or takes their "
+    "powers, write them as floats. Otherwise this is a fault in jaxsde: please report the model."
 )
 
 

@@ -53,9 +53,8 @@ def with_floats(args: Any) -> Iterator[Any]:
     integers = {place for place, leaf in enumerate(leaves) if _is_integer(leaf)}
     scalars = {place for place in integers if not leaves[place].ndim}
     for chosen in filter(None, [integers, scalars] if scalars < integers else [integers]):
-        yield structure.unflatten(
-            [leaf.astype(float) if place in chosen else leaf for place, leaf in enumerate(leaves)]
-        )
+        cast = [x.astype(float) if place in chosen else x for place, x in enumerate(leaves)]
+        yield jax.tree.unflatten(structure, cast)
 
 
 def _is_integer(leaf: Any) -> bool:
