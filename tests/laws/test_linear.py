@@ -96,6 +96,20 @@ def _exponential(matrix, noise):
     )
 
 
+@pytest.mark.parametrize("rate", [1e3, 1e12])
+def test_a_stiff_leap_in_closed_form_keeps_its_mean_and_its_noise(rate):
+    def observe(count, factor):
+        sde = SDE(
+            lambda t, x, a: a[0] * x * (1 - jnp.log(x)),
+            lambda t, x, a: a[1] * x,
+            (rate, factor * np.sqrt(rate)),
+        )
+        logs = np.log(jaxsde.sample(KEY, sde, 1.0, 1.0, num_samples=count).values)
+        return normal_rows(logs[:, None], [0.5], [[0.5]])
+
+    assert_means(observe, 0.0, count=5000, effort=1, error=0.1)
+
+
 @quick_and_long
 @pytest.mark.parametrize("stiffness", [1.0, 1e12])
 def test_the_walk_leaps_where_the_logarithms_are_linear(stiffness, effort):

@@ -79,6 +79,7 @@ def test_broadie_and_kayas_call(effort):
         (0.09, {"xi": 0.3, "rho": -0.7}),
         (0.3, {"kappa": 40.0, "xi": 0.1}),
         (0.3, {"kappa": 500.0, "xi": 8.0}),
+        (0.3, {"kappa": 2000.0, "xi": 16.0}),
         (0.09, {"xi": 1e-15, "rho": 0.7}),
     ],
 )

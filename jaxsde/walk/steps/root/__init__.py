@@ -108,8 +108,9 @@ class RootLeap:
         for factor in self._at(here).factors:
             level = 4 * here.position[factor.axis] ** 2 / (factor.xi_squared * duration)
             decay = factor.kappa * duration
-            mean_left = apply("div", apply("expm1", -decay), -decay)  # kappa may be a literal 0
-            spread = where(abs(decay) < 2.0**-60, 2.0, 2 * mean_left)
+            # Beyond 40 expm1 is -1, and the compiled quotient of a far tail would overflow.
+            lost = -apply("expm1", -minimum(decay, 40.0))
+            spread = where(abs(decay) < 2.0**-60, 2.0, apply("div", 2 * lost, decay))
             feller = 2 * factor.inflow / factor.xi_squared
             rows += Start(level, feller, decay, spread, level * exp(-decay) / spread)
         return rows
