@@ -113,6 +113,7 @@ STALLS = {
 }
 SINGULAR = {
     "a spin": (pull, lambda t, x, a: jnp.cross(x, np.eye(3)), [1, 2, 2], [1, 2, 2], "on a sphere"),
+    "a rounded rank": (pull, lambda t, x, a: 1 + 1e-8 * np.eye(2), [1, 1], [1, 1], "one column"),
     "a pause": (lambda t, x, a: -(x**3), lambda t, x, a: 1.0 * (t > 0.7), [1], [1], "is off"),
 }
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxsde.symbolic.evaluation import bind
-from jaxsde.symbolic.graph import ancestors, is_node, mask_of
+from jaxsde.symbolic.graph import ancestors, is_node, joint_mask, mask_of
 from jaxsde.walk.course import Course
 from jaxsde.walk.failure.probe import Probe
 from jaxsde.walk.steps.ball import BallStep
@@ -65,7 +65,13 @@ class Noise:
     def singular(self) -> str:
         is_noisy = np.any(self.noise != 0, axis=1)
         is_silent = ~self.probe(self.noise).any(axis=1) & is_noisy
-        if not is_silent.any():
+        if not is_silent.any() and not joint_mask(self.noise.flat):
+            cause = (
+                "the rows of the constant diffusion are dependent, or so nearly that the walk "
+                "cannot tell. If they are meant to be, give the matrix one column for each "
+                "independent noise: a product in float32 hides its rank."
+            )
+        elif not is_silent.any():
             cause = (
                 f"{self.probe.named(is_noisy)} have noise, but fewer independent noises than that, "
                 "as for a spin on a sphere or at a correlation of 1. The walk needs the rows of "
