@@ -1,5 +1,9 @@
 """What happens at an event, what is recorded of it, and which events are refused."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +42,31 @@ def test_a_draw_depends_on_the_key_and_its_number_alone(x64):
     count = np.asarray(plain.events.count[:, 0])
     assert np.array_equal(plain.events.overflowed, count > 4) and 0 < np.mean(count > 4) < 1
     assert np.array_equal(np.isfinite(plain.events.times).sum(axis=1), np.minimum(count, 4))
+
+
+def exits_and_tubes(level, **options):
+    events = [
+        Jump(lambda t, x, a: 1 + jnp.tanh(x), lambda key, t, x, a: x - jax.random.uniform(key)),
+        Reset(lambda t, x, a: level - x, lambda key, t, x, a: x - level, hold=level / 10),
+    ]
+    given = KEY, SDE(unit, unit, events=events), 0.0, 1.0
+    options |= {"num_samples": 30, "max_events": 3}
+    exits = jaxsde.first_exit(*given, lambda t, x, a: x + 0.5, **options)
+    assert exits.events.count.shape == (30, 2)
+    return jax.tree.leaves((exits, jaxsde.tube(*given, 0.3, **options)))
+
+
+@pytest.mark.slow
+def test_exits_and_tubes_are_the_same_under_jit_and_vmap(x64):
+    mapped = jax.jit(jax.vmap(exits_and_tubes))(jnp.array([1.0, 0.75]))
+    for plain, both in zip(exits_and_tubes(0.75), mapped, strict=True):
+        np.testing.assert_allclose(plain, both[1], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_devices_change_no_draw_and_no_event():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-m", "tests.walk.test_events"], env=environment, check=True)
 
 
 def test_a_tube_includes_each_jump():
@@ -90,6 +119,35 @@ def test_a_date_that_is_a_requested_time_but_for_rounding_comes_first(t0, gap, d
     np.testing.assert_array_equal(draws.values[:, 1], numbers)
     sooner = jaxsde.sample(KEY, sde, [t0 + gap, 0], ts - dtype(gap / 100), t0=t0)
     np.testing.assert_array_equal(sooner.values[:, 1], numbers - 1)
+
+
+def test_a_reset_lands_from_its_boundary_and_not_from_just_short_of_it():
+    """x[1] counts the landings that can tell why they happen, and x[2] is the next date."""
+
+    def inside(t, x, a):
+        return jnp.array([0.7 - x[0], x[0] + 0.3 + jnp.exp(-t), x[2] - t])
+
+    def land(key, t, x, a):
+        causes = jnp.array([x[0] == 0.7, x[0] <= -0.3 - jnp.exp(-t), t == x[2]])
+        return jnp.array([0.0, x[1] + causes.any(), x[2] + 0.7 * causes[2]])
+
+    sde = SDE(zero, lambda t, x, a: jnp.array([1.0, 0, 0]), events=[Reset(inside, land)])
+    ts = np.float32([0.7, 3.0])  # the first is a date but for rounding
+    draws = jaxsde.sample(KEY, sde, [0.0, 0.0, 0.7], ts, num_samples=20)
+    np.testing.assert_array_equal(draws.values[:, 1, 1], draws.events.count[:, 0])
+    np.testing.assert_allclose(draws.values[:, :, 2], [[1.4, 3.5]] * 20, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_coordinate_that_a_reset_keeps_stays_in_the_models_domain(x64):
+    """`land` is shown a variance just below zero, and only turns the inflow on."""
+    sde = SDE(
+        lambda t, x, a: jnp.array([0.05 + x[1], 0.0]),
+        lambda t, x, a: jnp.array([jnp.sqrt(x[0]), 0.0]),
+        events=[Reset(lambda t, x, a: x[1] + jnp.tanh(x[0]), lambda key, t, x, a: x.at[1].set(1))],
+    )
+    draws = jaxsde.sample(KEY, sde, [0.1, 0.0], 1.0, num_samples=20)
+    assert draws.events.count.any() and np.all(draws.values >= 0)
 
 
 def test_a_reset_on_the_boundary_of_an_exit_does_not_hide_it():
@@ -145,3 +203,9 @@ def bad(*events):
 def test_a_bad_event_fails_the_draw_with_its_cause(sde, status, words):
     with pytest.raises(SamplingError, match=rf"{status.name}(?s:.*)Cause: .*{words}"):
         jaxsde.sample(KEY, sde, 1.0, 9.0, num_samples=8)
+
+
+if __name__ == "__main__":
+    assert jax.local_device_count() == 2
+    for pair in zip(exits_and_tubes(0.75), exits_and_tubes(0.75, devices="all"), strict=True):
+        np.testing.assert_array_equal(*pair)

@@ -62,23 +62,31 @@ class Boundary:
         return every([wide(margin).lower > 0 for margin in self.margins])
 
     def is_reached(self, here: Here, distance: Scalar) -> Scalar:
-        """Within the stopping distance, or so close that rounding hides which side it is on."""
         model = self.model
         margins = model.at(here.time, here.position, self.margins)
-        pairs = zip([model.time, *model.position], [here.time, *here.position], strict=True)
-        sides = [(variable, *outward(x, x, 2 * ARITHMETIC)) for variable, x in pairs]
+        reached = [*(x <= 0 for x in (*margins, *self.at_start)), *self.are_near(here, distance)]
+        sides = self._rounded(here)
         blur, now = Box(sides), Box(sides[1:])
-        reached = [*(margins <= 0 for margins in (*margins, *self.at_start))]
-        for margin, value, near in zip(
-            self.margins, margins, distance * self.scales(here), strict=True
-        ):
+        for margin in self.margins:
+            if blur.is_smooth([margin]) is not True:
+                reached.append(model.at(here.time, model.position, now(margin).lower <= 0))
+        return negation(every(negation(as_array(reached))))
+
+    def are_near(self, here: Here, distance: Scalar) -> list[Scalar]:
+        """By margin: within the stopping distance, or so close that rounding hides its sign."""
+        values = self.model.at(here.time, here.position, self.margins)
+        blur, found = Box(self._rounded(here)), []
+        for margin, value, scale in zip(self.margins, values, self.scales(here), strict=True):
             lower, upper = blur(margin)
             # Across a jump the enclosure's width is not rounding error.
             is_lost = blur.is_smooth([margin]) & is_finite(upper) & (lower <= 2 * (upper - lower))
-            if blur.is_smooth([margin]) is not True:
-                is_lost = is_lost | model.at(here.time, model.position, now(margin).lower <= 0)
-            reached += [value <= near, is_lost]
-        return negation(every(negation(as_array(reached))))
+            found.append((value <= distance * scale) | is_lost)
+        return found
+
+    def _rounded(self, here: Here) -> list[tuple[Scalar, ...]]:
+        model = self.model
+        pairs = zip([model.time, *model.position], [here.time, *here.position], strict=True)
+        return [(variable, *outward(x, x, 2 * ARITHMETIC)) for variable, x in pairs]
 
     def is_passed_at(self, time: Scalar, position: np.ndarray) -> Scalar:
         """Whether a jump of the domain, at a time that the clock skips, leaves the point out."""

@@ -10,7 +10,16 @@ import numpy as np
 from jaxsde.runtime.lanes import RUNNING
 from jaxsde.status import Status
 from jaxsde.symbolic import Trace
-from jaxsde.symbolic.arrays import as_array, every, is_finite, negation, total, where, zeros
+from jaxsde.symbolic.arrays import (
+    as_array,
+    elementwise,
+    every,
+    is_finite,
+    negation,
+    total,
+    where,
+    zeros,
+)
 from jaxsde.symbolic.graph import Scalar, apply
 from jaxsde.walk.course import Course
 from jaxsde.walk.failure.verdicts import state_health
@@ -27,8 +36,17 @@ class Landing:
 
     def ask(self, leg: Leg, walker: Walker) -> list[Scalar]:
         # Numbering the calls by the events makes a landing's key depend on nothing else.
-        state = self.course.state(walker)
-        return [total(walker.counts), walker.pending.kind, leg.here(walker).time, *state]
+        return [total(walker.counts), walker.pending.kind, *self._arrival(leg, walker)]
+
+    def _arrival(self, leg: Leg, walker: Walker) -> np.ndarray:
+        """The time and the state that `land` is given."""
+        course, here, state = self.course, leg.here(walker), self.course.state(walker)
+        ending = walker.elapsed >= leg.length, course.closing_time(leg, walker)
+        point = as_array([here.time, *state])
+        for kind in course.resets.boundaries:
+            own = course.resets.arrival(kind, here, *ending, state)
+            point = where(apply("eq", walker.pending.kind, float(kind)), own, point)
+        return point
 
     def run(self, keys: Any, given: list[jax.Array], active: jax.Array, extra: Any) -> Any:
         (leaves, captured), (kinds, times, *state) = extra, given
@@ -57,7 +75,11 @@ class Landing:
 
     def settle(self, leg: Leg, walker: Walker, state: np.ndarray) -> Walker:
         course, model, kind = self.course, self.course.model, walker.pending.kind
-        time = leg.here(walker).time
+        time, arrival = leg.here(walker).time, self._arrival(leg, walker)
+        if course.resets:  # a coordinate that was kept must not end a rounding outside the model
+            is_kept = elementwise("eq")(state, arrival[1:])
+            is_lost = state_health(model.stated, time, state) > 0.5
+            state = where(is_kept & is_lost, course.state(walker), state)
         is_kind = as_array([apply("eq", kind, float(k)) for k in range(len(self.traces))])
         rest = total([where(is_kind[k], hold, 0.0) for k, hold in model.stated.holds.items()])
         landed = walker.counted(
@@ -72,16 +94,20 @@ class Landing:
         )
         is_valid = every([is_finite(x) for x in state]) & (rest >= 0)
         for k in model.stated.margins:
-            is_valid = is_valid & (negation(is_kind[k]) | self._is_inside(k, leg, walker, state))
+            has_left = self._is_inside(k, leg, walker, arrival[0], state)
+            is_valid = is_valid & (negation(is_kind[k]) | has_left)
         refused = walker.ended(Status.BAD_LANDING)
         landed = landed._replace(status=state_health(model.stated, time, state))
         return choose([(is_valid, landed)], refused)
 
-    def _is_inside(self, kind: int, leg: Leg, walker: Walker, landed: np.ndarray) -> Scalar:
+    def _is_inside(
+        self, kind: int, leg: Leg, walker: Walker, time: Scalar, landed: np.ndarray
+    ) -> Scalar:
         """Whether a reset has left its boundary."""
         boundary, stated = self.course.resets.boundaries[kind], self.course.model.stated
-        here, states = leg.here(walker), (self.course.state(walker), landed)
-        old, new = (stated.at(here.time, state, boundary.stated) for state in states)
+        here = leg.here(walker)
+        old = stated.at(here.time, self.course.state(walker), boundary.stated)
+        new = stated.at(time, landed, boundary.stated)
         # The walk stopped just short, so a margin that stays as small as that is still zero.
         return every([
             (now > 0) & negation((now <= 2 * abs(then)) & (now <= 4 * RESET_DISTANCE * scale))

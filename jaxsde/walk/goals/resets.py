@@ -1,8 +1,11 @@
 """Events that happen when the path reaches a boundary."""
 
+import numpy as np
+
 from jaxsde.intervals.box import Box
-from jaxsde.symbolic.arrays import as_array, every, smallest
+from jaxsde.symbolic.arrays import as_array, every, smallest, where
 from jaxsde.symbolic.graph import Scalar, mask_of
+from jaxsde.walk.goals.arrival import onto_zero
 from jaxsde.walk.goals.boundary import Boundary
 from jaxsde.walk.steps import Here, Opening
 from jaxsde.walk.structure.model import Model
@@ -33,15 +36,36 @@ class Resets:
         return every([each.allows(box) for each in self.boundaries.values()])
 
     def due(self, here: Here, is_at_the_end: Scalar, end: Scalar) -> dict[int, Scalar]:
-        # A date that is the requested time but for rounding, of either, comes before it.
-        rounding = (end - here.time) + 2.0**-44 * abs(end)
-        just_after = end + (rounding + RESET_DISTANCE * abs(end - self.start_time))
+        just_after = self._just_after(here, end)
         return {
             kind: each.is_reached(here, RESET_DISTANCE)
             | (is_at_the_end & each.is_passed_at(end, here.position))
             | (is_at_the_end & each.is_outside(just_after, here.position, self.dates[kind]))
             for kind, each in self.boundaries.items()
         }
+
+    def arrival(
+        self, kind: int, here: Here, is_at_the_end: Scalar, end: Scalar, state: np.ndarray
+    ) -> np.ndarray:
+        """The user's time and state at a reset that is due: on the boundary, not just short of it.
+
+        Otherwise a `land` that asks whether x >= level would always be told no.
+        """
+        each, just_after = self.boundaries[kind], self._just_after(here, end)
+        is_passed = is_at_the_end & each.is_passed_at(end, here.position)
+        point = as_array([where(is_passed, end, here.time), *state])
+        are_near = each.are_near(here, RESET_DISTANCE)
+        for stated, margin, is_due in zip(each.stated, each.margins, are_near, strict=True):
+            if _is_a_date(each.model, margin):
+                is_past = each.is_outside(just_after, here.position, as_array([margin]))
+                is_due = is_due | (is_at_the_end & is_past)
+            point = where(is_due, onto_zero(each.model, stated, point), point)
+        return point
+
+    def _just_after(self, here: Here, end: Scalar) -> Scalar:
+        """A date that is the requested time but for rounding, of either, comes before it."""
+        rounding = (end - here.time) + 2.0**-44 * abs(end)
+        return end + (rounding + RESET_DISTANCE * abs(end - self.start_time))
 
 
 def _is_a_date(model: Model, margin: Scalar) -> bool:
