@@ -127,6 +127,14 @@ def test_a_jump_at_a_time_that_moves_is_refused(drift):
     Bench(SDE(drift, unit, 0.5), 0.0, moving=[1])
 
 
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_a_bend_at_a_time_that_moves_is_harmless(shortcuts):
+    sde = SDE(lambda t, x, a: jnp.where(t > a, t - a, 0.0), unit, 0.25)
+    status, states, sums, slopes = Bench(sde, 0.0, [0], shortcuts=shortcuts).draws(50)
+    terms = slopes[:, 0, 0] + (states[:, 0] - states[:, 0].mean()) * sums[:, 0]
+    assert not status.any() and np.allclose(terms, -0.75)
+
+
 @pytest.mark.parametrize("moving", [[1], range(12)])
 def test_a_table_of_steps_has_a_derivative_in_each_entry(moving):
     sde = SDE(lambda t, x, a: a[jnp.searchsorted(np.arange(1, 12) * 0.4, t)], unit, np.ones(12))

@@ -53,10 +53,12 @@ class Hazards:
             self.levels = list(course.leap.hazards())
 
     def _refuse_moving_breaks(self) -> None:
-        model, chain = self.model, Chain(self.constants, {})
-        for node in ancestors(self.course.functions):
+        model, chain, functions = self.model, Chain(self.constants, {}), self.course.functions
+        for node in ancestors(functions):
             is_break = node.mask == model.time.mask and node.operation in FLAT - {"lookup"}
-            if is_break and any(chain(node.inputs)):
+            if not is_break or not any(chain(node.inputs)):
+                continue
+            if not (node.operation in COMPARISONS and sides_meet(node, functions)):
                 raise TypeError(_MOVING_BREAK)
 
     def _feller_ratios(self) -> Cases:

@@ -1,6 +1,6 @@
 """Prove by algebra that values do not jump where a comparison turns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jaxsde.symbolic.algebra import Simplifier
@@ -28,13 +28,20 @@ def sides_meet(comparison: Any, values: Sequence[Scalar]) -> bool:
         yes, no = (_AtATie([*tie, (comparison, flag)]) for flag in (True, False))
         return all(is_zero(Simplifier()(apply("sub", yes(x), no(x)))) for x in values)
 
-    return any(all(map(meet_at, ties)) for ties in _ways_to_tie(comparison))
+    return any(all(map(meet_at, ties)) for ties in _ways_to_tie(*comparison.inputs))
 
 
-def _ways_to_tie(comparison: Any) -> Iterator[list[Tie]]:
-    """Each list covers the whole place where the sides are equal."""
+def vanishing_with(other: Node) -> Callable[[Scalar], bool]:
+    """A test of whether algebra shows that a value is zero wherever the other one is."""
+    ways = [list(map(Substitution, ties)) for ties in _ways_to_tie(other, 0.0)]
+    simplify = Simplifier()
+    return lambda value: any(all(is_zero(simplify(at(value))) for at in way) for way in ways)
+
+
+def _ways_to_tie(*sides: Scalar) -> Iterator[list[Tie]]:
+    """Each list covers the whole place where the two sides are equal."""
     # The younger side cannot occur inside the older one, so it is the one to replace.
-    young, other = sorted(comparison.inputs, key=lambda x: -x.serial if mask_of(x) else 1)
+    young, other = sorted(sides, key=lambda x: -x.serial if mask_of(x) else 1)
     if young.operation == "abs":
         yield [[(young, other), (young.inputs[0], side)] for side in (other, -other)]
     else:
