@@ -77,6 +77,10 @@ def _drawn(call: Call, draw: Callable[[Request], Outcome]) -> tuple[Draws, Outco
     ), outcome
 
 
+def _as_array(value: Any) -> Any:
+    return jnp.asarray(value) if isinstance(value, float | complex) else value
+
+
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
@@ -107,7 +111,8 @@ class _Estimator:
         return summary(self.payoff.of_draws(draws.values, inputs.captured), *draws[1:])
 
     def with_tangent(self, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
-        (inputs,), (changes,) = primals, tangents
+        # jax.jvp passes on the user's Python numbers as they are.
+        inputs, changes = jax.tree.map(_as_array, (*primals, *tangents))
         moving = [i for i, change in enumerate(changes.numbers) if _moves(change)]
         captured = [i for i, change in enumerate(changes.captured) if _moves(change)]
         if any(map(_moves, changes.times)):

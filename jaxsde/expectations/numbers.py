@@ -23,7 +23,14 @@ def held(tree: Any) -> Any:
     """The same numbers without their derivatives."""
     if not any(map(may_move, jax.tree.leaves(tree))):
         return tree
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if may_move(x) else x, tree)
+    return jax.tree.map(lambda x: _without_derivative(x) if may_move(x) else x, tree)
+
+
+def _without_derivative(number: Any) -> jax.Array:
+    """Forward mode hands back the user's own float or NumPy array, whose type x64 would change."""
+    dtype = number.dtype
+    bare = jax.lax.stop_gradient(number)
+    return bare if isinstance(bare, jax.Array) else jnp.asarray(bare, dtype)
 
 
 class Numbers(NamedTuple):

@@ -70,6 +70,22 @@ def test_a_gradient_comes_with_its_standard_errors():
     np.testing.assert_allclose(flat(jax.grad(mean)(POINT)), flat(slope.mean), 1e-4)
 
 
+@pytest.mark.parametrize("kind", [float, np.array])
+def test_forward_mode_takes_numbers_that_are_not_jaxs(kind):
+    """With x64 off. The model computes with one that it closes over."""
+
+    def function(width):
+        return with_noise(lambda a: width / 2)(1.0)
+
+    found = jax.jvp(function, (kind(0.5),), (kind(1.0),))[1]
+    np.testing.assert_allclose(found, jax.grad(function)(0.5), 1e-5)
+
+
+def test_a_linear_model_flags_a_derivative_that_is_not_finite():
+    with pytest.raises(jaxsde.SamplingError, match="GRADIENT_UNDEFINED"):
+        jax.grad(with_noise(jnp.sqrt))(0.0)
+
+
 def batched(function):
     return lambda p: jax.vmap(function)(jax.tree.map(lambda x: jnp.stack([x, 2 * x]), p))
 
@@ -174,6 +190,17 @@ def test_a_low_feller_ratio_is_refused_at_once():
 
     with pytest.raises(jaxsde.SamplingError, match="infinite variance.*Feller"):
         jax.grad(function)(0.8)
+
+
+@pytest.mark.slow
+def test_a_run_that_stops_early_blames_no_draw_that_it_never_ran():
+    def function(rate):
+        sde = SDE(lambda t, x, a: -a * jnp.abs(x), lambda t, x, a: 1.0, rate)
+        return jaxsde.expectation(KEY, sde, 0.1, 1.0, lambda x, a: x, num_samples=10**6).mean
+
+    with pytest.raises(jaxsde.SamplingError, match="(?s)was stopped.*GRADIENT_KINK") as error:
+        jax.grad(function)(1.0)
+    assert "GRADIENT_UNDEFINED" not in str(error.value)
 
 
 @pytest.mark.parametrize("payoff", [call, lambda x, a: a["strike"]])

@@ -29,5 +29,5 @@ def find_derivatives(walk: Walk, request: Request, moving: tuple[int, ...]) -> D
     if found and len(request.ts) <= walk.max_steps:
         model, (_, captured) = found
         if not any(captured):
-            return LinearDerivatives(model, moving)
+            return LinearDerivatives(model, moving, request)
     return WalkDerivatives(walk, request, moving)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxsde.arguments import check_output_size, is_traced
 from jaxsde.method import Outcome, Request
 from jaxsde.runtime.pool import item_keys, words
-from jaxsde.symbolic import float64
+from jaxsde.status import Status
 from jaxsde.walk.steps.linear import draw_linear
 from jaxsde.walk.steps.linear.mapping import batched_in_float64
 from jaxsde.walk.steps.linear.paths import LinearModel, normals
@@ -27,32 +27,41 @@ class LinearDerivatives:
 
     model: LinearModel
     moving: tuple[int, ...]
+    request: Request  # for all the draws, of which `draw` may get a share
 
     def draw(self, request: Request) -> Outcome:
-        outcome = draw_linear(request)
+        outcome, is_defined = draw_linear(request), self._kept[0]
         assert outcome is not None
-        return outcome
+        numpy: Any = jnp if is_traced((is_defined, outcome.status)) else np
+        is_lost = (outcome.status == 0) & ~numpy.asarray(is_defined)
+        status = numpy.where(is_lost, np.int32(Status.GRADIENT_UNDEFINED), outcome.status)
+        if numpy is np and is_lost.any():  # for the error's message
+            outcome.stop_times[is_lost], outcome.stop_states[is_lost] = request.t0, request.x0
+        return dataclasses.replace(outcome, status=status)
 
     def along(self, request: Request, outcome: Outcome, change: Any) -> tuple[Any, Any]:
-        leaves = jax.tree.leaves(request.model)
+        moved = _pushed(*self._kept[1:], outcome.values, change)
+        return moved, jnp.zeros(request.count, request.dtype)
+
+    @functools.cached_property
+    def _kept(self) -> tuple[Any, ...]:
+        """`_parts`, each leg's gap, and the entries of x0 that move. Call it with x64 on."""
+        request, leaves = self.request, jax.tree.leaves(self.request.model)
         size = sum(map(np.size, leaves))
         in_model = tuple(place for place in self.moving if place < size)
         in_start = np.array(self.moving[len(in_model) :], np.int32) - np.int32(size)
-        with float64():
-            numpy: Any = jnp if is_traced((request.t0, request.ts)) else np
-            lengths = numpy.diff(numpy.append(request.t0, request.ts))
-            rows = np.arange(len(lengths))
-            if numpy is np:
-                lengths, rows = np.unique(lengths, return_inverse=True)
-            check_output_size(
-                2 * len(lengths) * len(in_model) * _entries(self.model),
-                "A linear model keeps two matrices for each number and each distinct gap in ts.",
-            )
-            given = leaves, lengths, request.x0, jax.random.key_data(request.key)
-            options = self.model, in_model, (len(rows), request.count), request.dtype
-            parts = _parts((*given, words(request.first)), *options)
-        moved = _pushed(*parts, outcome.values, rows.astype(np.int32), in_start, change)
-        return moved, jnp.zeros(request.count, request.dtype)
+        numpy: Any = jnp if is_traced((request.t0, request.ts)) else np
+        lengths = numpy.diff(numpy.append(request.t0, request.ts))
+        rows = np.arange(len(lengths))
+        if numpy is np:
+            lengths, rows = np.unique(lengths, return_inverse=True)
+        check_output_size(
+            2 * len(lengths) * len(in_model) * _entries(self.model),
+            "A linear model keeps two matrices for each number and each distinct gap in ts.",
+        )
+        given = leaves, lengths, request.x0, jax.random.key_data(request.key), words(request.first)
+        options = self.model, in_model, (len(rows), request.count), request.dtype
+        return *_parts(given, *options), rows.astype(np.int32), in_start
 
 
 def _entries(model: LinearModel) -> int:
@@ -63,7 +72,10 @@ def _entries(model: LinearModel) -> int:
 def _parts(
     inputs: Any, model: LinearModel, moving: tuple[int, ...], shape: tuple[int, int], dtype: Any
 ) -> Any:
-    """Each gap's F, the derivatives of its F, c and L in each number, the start and the normals."""
+    """Each gap's F, the derivatives of its F, c and L in each number, the start and the normals.
+
+    Before them comes whether those derivatives are all finite.
+    """
 
     def find(leaves: list[Any], lengths: Any, x0: Any, key: Any, first: Any) -> Any:
         ends = np.cumsum([leaf.size for leaf in leaves])
@@ -95,12 +107,13 @@ def _parts(
         z = lax.map(lambda leg: normals(keys, leg, len(x0)), lax.iota(jnp.int32, shape[0]))
         return flows, slopes, x0, z
 
-    return jax.tree.map(lambda x: x.astype(dtype), batched_in_float64(find)(*inputs))
+    parts = jax.tree.map(lambda x: x.astype(dtype), batched_in_float64(find)(*inputs))
+    return jnp.array([jnp.isfinite(x).all() for x in parts[1] or ()], bool).all(), *parts
 
 
 @jax.jit
 def _pushed(
-    flows: Any, slopes: Any, x0: Any, z: Any, values: Any, rows: Any, in_start: Any, change: Any
+    flows: Any, slopes: Any, x0: Any, z: Any, rows: Any, in_start: Any, values: Any, change: Any
 ) -> jax.Array:
     """The tangent obeys x' <- F x' + (F' x + c' + L' z). Draws lie along the last axis."""
     (count, _, size), split = values.shape, len(change) - len(in_start)

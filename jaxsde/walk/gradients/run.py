@@ -79,7 +79,9 @@ class _Run(Run):
         shape = *tallies.shape[:2], rows, (tallies.shape[2] - 1) // rows
         with np.errstate(over="ignore"):
             matrices = tallies[..., 1:].reshape(shape).astype(self.request.dtype)
-        is_lost = (outcome.status == 0) & ~numpy.isfinite(matrices).all(axis=(1, 2, 3))
+        # A run that stops at a failure leaves the other draws' records NaN.
+        is_finished = (outcome.status == 0) & ~numpy.isnan(outcome.stop_times)
+        is_lost = is_finished & ~numpy.isfinite(matrices).all(axis=(1, 2, 3))
         status = numpy.where(is_lost, np.int32(Status.GRADIENT_UNDEFINED), outcome.status)
         hazard = outcome.details.tally[:, 0]
         status = numpy.where(hazard > 0, numpy.fmax(hazard, 0.0).astype(np.int32), status)
