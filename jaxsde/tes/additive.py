@@ -149,7 +149,7 @@ class Additive(Scheme):
     """The scheme for dX = drift(t, X) dt + noise dW."""
 
     constants = ("the drift", "the drift's slope", "the drift's rate of change in time")
-    needs = "With a constant diffusion the drift must be Lipschitz near the path."
+    needs = "With a constant diffusion the drift must be Lipschitz there, in state and in time."
 
     def __init__(self, equation: Equation, x0: np.ndarray) -> None:
         noise, (step, slope, layout) = equation.at_start(x0)[1], _programs(equation.system)
@@ -175,9 +175,9 @@ class Additive(Scheme):
 
     def outgrown(self, constants: np.ndarray) -> str:
         """Why no box held the path, although the model is smooth there."""
-        slope, rate = constants[1], constants[3]
+        growth = f", where an error may grow by a factor of e^{constants[3]:.3g} over the horizon"
         return (
-            f"Near the path an error may grow by a factor of e^{max(rate, 0):.3g} over the "
-            f"horizon, and a step must be far shorter than 1/{slope:.3g} of it, so the bound "
-            "outgrew every box tried. Shorten the horizon or raise max_level."
+            f"The bound was wider than the box round the path{growth * bool(constants[3] >= 1)}. "
+            "On each wider box the drift was larger or steeper, and the bound wider still. Shorten "
+            "the horizon or raise max_level."
         )

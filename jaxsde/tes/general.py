@@ -80,7 +80,7 @@ class General(Scheme):
     """The scheme for any diffusion. A path is `pieces` consecutive rows, each one unit of clock."""
 
     constants = (*derivative_names("the drift", 2), *derivative_names("the diffusion", 3))
-    needs = "Near the path the drift needs two derivatives and a diffusion that varies needs three."
+    needs = "In state and in time, the drift needs two derivatives and a varying diffusion three."
 
     def __init__(self, equation: Equation, x0: np.ndarray, pieces: int) -> None:
         noises = equation.at_start(x0)[1].shape[1]

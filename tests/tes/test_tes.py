@@ -129,8 +129,9 @@ def test_a_stable_oscillator_is_certified_over_many_periods():
         (
             SDE(lambda t, x, a: -jnp.sign(x), lambda t, x, a: 1.0),
             0.0,
-            "the drift's slope.*Lipschitz",
+            "the drift's slope.*Lipschitz.*in time",
         ),
+        (SDE(lambda t, x, a: -50 * x**3, lambda t, x, a: 1.0), 0.0, r"the path\. .*steeper"),
         (SDE(lambda t, x, a: 50 * (1 + x**2), lambda t, x, a: 1.0), 0.0, "overflowed"),
         (linear([[30, 0], [0, 0]]), X0, r"a factor of e\^30 "),
         (
@@ -139,7 +140,7 @@ def test_a_stable_oscillator_is_certified_over_many_periods():
             "second derivative of the diff",
         ),
     ],
-    ids=["jump", "blow-up", "growth", "kink"],
+    ids=["jump", "steep", "blow-up", "growth", "kink"],
 )
 def test_a_model_without_a_bound_says_why(sde, x0, cause):
     with pytest.raises(SamplingError, match=f"No level gave a bound.*{cause}"):
