@@ -156,6 +156,27 @@ def test_the_moments_of_a_self_exciting_process(noise, effort):
     assert_rejects_frozen_rates(observe, expected, 5000, effort)
 
 
+@pytest.mark.slow
+@quick_and_long
+def test_a_rate_that_reads_a_coordinate_without_noise(effort):
+    """x[0] is the integral of a Brownian motion, so its square has the mean t^3 / 3."""
+
+    def observe(count, is_frozen):
+        jump = Jump(
+            lambda t, x, a: 1 + jnp.where(a, x[2], x[0]) ** 2,
+            lambda key, t, x, a: x.at[2].set(x[0]),
+        )
+        sde = SDE(
+            lambda t, x, a: jnp.array([x[1], 0, 0]),
+            lambda t, x, a: jnp.array([0.0, 1, 0]),
+            is_frozen,
+            events=[jump],
+        )
+        return [jaxsde.sample(KEY, sde, np.zeros(3), 2.0, num_samples=count).events.count[:, 0]]
+
+    assert_rejects_frozen_rates(observe, [2 + 16 / 12], 5000, effort)
+
+
 @quick_and_long
 def test_a_rate_that_changes_with_time(effort):
     def observe(count, is_frozen):
