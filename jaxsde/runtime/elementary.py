@@ -67,6 +67,8 @@ def _tanh(x: jax.Array) -> jax.Array:
 
 def _exp(x: jax.Array, minus_one: bool) -> jax.Array:
     """It ends in a division, so XLA never computes it twice."""
+    if minus_one:  # -1 to rounding, where a lower x would overflow a divisor that XLA merges
+        x = jnp.where(x < -40.0, -40.0, x)
     whole, even, odd = _pade(x, _LARGEST_EXPONENT)
     half = jnp.floor(whole * 0.5)  # neither factor overflows
     up, down = _power_of_two(half), _power_of_two(half - whole)

@@ -42,6 +42,17 @@ def test_a_quotient_of_exponentials_out_of_range_is_right_or_nan(x64):
     np.testing.assert_allclose(ratio[np.isfinite(ratio) & (ratio > 0)], np.exp(5), rtol=1e-12)
 
 
+@pytest.mark.parametrize("name", ELEMENTARY)
+def test_a_division_that_follows_keeps_the_value(x64, name):
+    """XLA merges it with the function's own quotient."""
+    x = np.geomspace(1e-3, 1e30, 500) * [[-1], [1]]
+    x = x[x < 700] if "exp" in name else x.ravel()
+    with np.errstate(all="ignore"):
+        expected = NUMPY_OPERATIONS[name](x) / x
+    found = jax.jit(lambda x: ELEMENTARY[name](x) / x)(x)
+    np.testing.assert_allclose(found, expected, rtol=1e-14, atol=1e-300)
+
+
 def test_a_huge_angle_leaves_the_other_lanes_alone(x64):
     x = np.linspace(-50, 50, 64)
     sine = jax.jit(ELEMENTARY["sin"])

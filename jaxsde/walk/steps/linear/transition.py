@@ -47,8 +47,7 @@ def uncoupled(rate: Any, duration: Any, numpy: Any = jnp) -> tuple[Any, Any, Any
         is_small = abs(z) < 1e-4
         safe = numpy.where(is_small, 1.0, z)
         series = 1 + z * (1 / 2 + z * (1 / 6 + z / 24))
-        # Below this expm1 is -1, and the compiled quotient of a far tail would overflow.
-        return numpy.where(is_small, series, numpy.expm1(numpy.where(z < -40, -40.0, safe)) / safe)
+        return numpy.where(is_small, series, numpy.expm1(safe) / safe)
 
     z = rate * duration
     growth = numpy.where(z > 0, z, 0.0)  # taken out of the root, where it would overflow sooner
