@@ -188,6 +188,30 @@ def test_the_size_of_inside_does_not_move_the_barrier(inside):
     assert abs(scores([exits.exited], chance_to_reach(120, 120))) < LIMIT
 
 
+def test_a_path_that_falls_from_far_away_stops_at_the_barrier(x64):
+    sde = jaxsde.SDE(lambda t, x, args: -x, lambda t, x, args: 0.01)
+    exits = jaxsde.first_exit(KEY, sde, 1e13, 40.0, lambda t, x, args: x - 1, num_samples=8)
+    np.testing.assert_allclose(exits.values, 1, rtol=1e-9)
+    np.testing.assert_allclose(exits.times, np.log(1e13), atol=0.05)
+
+
+@pytest.mark.slow
+def test_an_absorbed_path_does_not_spend_its_budget_waiting_to_leave():
+    """The price is a martingale, so it doubles first with probability 1/2."""
+    given = KEY, models.cev(rate=0.0), 1.0, np.inf, lambda t, x, args: 2 - x
+    method = jaxsde.Walk(max_steps=50_000)
+    exits = jaxsde.first_exit(*given, num_samples=2000, method=method, throw=False)
+    assert np.array_equal(exits.status, np.where(exits.exited, 0, jaxsde.Status.MAX_STEPS))
+    assert abs(scores([exits.exited], 0.5)) < LIMIT < abs(scores([exits.exited], 0.6))
+    assert np.median(exits.work[~exits.exited]) < 5000
+
+
+@pytest.mark.slow
+def test_a_price_that_drifts_away_for_ever_is_not_said_to_explode():
+    with pytest.raises(jaxsde.SamplingError, match="had not left the domain"):
+        jaxsde.first_exit(KEY, GBM, 100.0, np.inf, lambda t, x, args: x - 50, num_samples=16)
+
+
 def test_without_a_horizon_every_path_leaves_or_is_reported():
     def leave(drift):
         sde, method = brownian(drift, 1.0), jaxsde.Walk(max_steps=20_000)

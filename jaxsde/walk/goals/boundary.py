@@ -103,10 +103,14 @@ class Boundary:
         So a margin that began huge or infinite does not make the stopping distance huge.
         """
         model = self.model
-        parts = (self.slopes, self.rates, np.diag(model.covariance))
-        slopes, rates, variances = (abs(model.at(here.time, here.position, x)) for x in parts)
+        parts = (self.slopes, self.rates, np.diag(model.covariance), model.drift)
+        slopes, rates, variances, speeds = (
+            abs(model.at(here.time, here.position, x)) for x in parts
+        )
         age = here.time - self.origin_time
-        way = maximum(abs(here.position - self.origin), sqrt(variances * age))
+        # A path that fell fast from far away has come further than its present pace explains.
+        way = minimum(abs(here.position - self.origin), speeds * age)
+        way = maximum(way, sqrt(variances * age))
         return minimum(self.at_start, matmul(slopes, way) + rates * age)
 
 

@@ -3,6 +3,7 @@
 docs/proofs/square-root.md derives it.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,7 +60,15 @@ class RootLeap:
         self._normals = roots.noise.shape[1] if noisy else 0
 
     def _at(self, here: Here) -> Roots:
-        return self.roots.map(lambda x: self.model.at(here.time, here.position, x))
+        roots = self.roots.map(lambda x: self.model.at(here.time, here.position, x))
+        if not self.in_boxes:
+            return roots
+        # An absorbed factor stays at zero whatever its kappa, which would only shorten the leaps.
+        factors = [
+            x._replace(kappa=where((here.position[x.axis] <= 0) & (x.inflow <= 0), 0.0, x.kappa))
+            for x in roots.factors
+        ]
+        return dataclasses.replace(roots, factors=tuple(factors))
 
     def duration(self, here: Here, available: Scalar, forced: Scalar = False) -> Scalar:
         """`forced` says that there is no ball to take instead."""
@@ -108,8 +117,7 @@ class RootLeap:
         for factor in self._at(here).factors:
             level = 4 * here.position[factor.axis] ** 2 / (factor.xi_squared * duration)
             decay = factor.kappa * duration
-            # Beyond 40 expm1 is -1, and the compiled quotient of a far tail would overflow.
-            lost = -apply("expm1", -minimum(decay, 40.0))
+            lost = -apply("expm1", -decay)
             spread = where(abs(decay) < 2.0**-60, 2.0, apply("div", 2 * lost, decay))
             feller = 2 * factor.inflow / factor.xi_squared
             rows += Start(level, feller, decay, spread, level * exp(-decay) / spread)
