@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend import core
 
-from jaxsde.symbolic.origins import body_of
+from jaxsde.symbolic.origins import body_of, equations_within
+from jaxsde.symbolic.refusals import unreal_kind
 
 CONSTANT, CLOCK, OTHER = "constant", "affine in the time", "other"
 Kind = Any  # one of those, or if affine in x, an integer array of its shape:
@@ -65,6 +66,8 @@ class Affinity(NamedTuple):
 
 def prove_affine(jaxpr: Any) -> Affinity | None:
     """For a jaxpr from (*parameters, t, x) to one array."""
+    if any(map(_needs_the_graph, equations_within(jaxpr))):
+        return None
     coordinates, reading = np.arange(jaxpr.invars[-1].aval.size), _Reading(jaxpr)
     (kind,) = reading.run(jaxpr, [*[CONSTANT] * (len(jaxpr.invars) - 2), CLOCK, coordinates])
     if kind is OTHER or kind is CLOCK:
@@ -74,6 +77,15 @@ def prove_affine(jaxpr: Any) -> Affinity | None:
     )
     largest = max(reading.largest, len(coordinates))
     return Affinity(kind is CONSTANT, is_diagonal, largest, reading.switches)
+
+
+def _needs_the_graph(equation: Any) -> bool:
+    """Under x64 a key gives other numbers than the user sees, and a Python integer may wrap."""
+    avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if "random keys" in map(unreal_kind, avals):
+        return True
+    is_product = equation.primitive.name in ("mul", "square", "integer_pow")
+    return is_product and avals[-1].dtype == np.int64 and not avals[-1].shape
 
 
 class _Reading:

@@ -50,6 +50,20 @@ def test_vmap_of_jit_gives_the_plain_draws_of_a_singular_law_and_flags_bad_times
     assert np.isnan(found.values[1:]).all()
 
 
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda a: jax.random.normal(jax.random.PRNGKey(3)),
+        lambda a: jnp.arange(3.0)[a[0]] * 10 ** -a[1],
+        lambda a: jnp.arange(3.0)[a[0]] * (a[2] * a[2]) / 64e18,
+    ],
+)
+def test_numbers_that_x64_would_change_are_refused_and_not_misread(rate):
+    sde = jaxsde.SDE(lambda t, x, a: rate(a) * x, lambda t, x, a: 1.0, (1, 1, 8 * 10**9))
+    with pytest.raises((ValueError, NotImplementedError), match="random keys|[Ii]nteger"):
+        jaxsde.sample(KEY, sde, START, 1.0)
+
+
 def test_a_repeated_time_repeats_the_state():
     values = draws(ts=[0.0, 1.0, 1.0]).values
     np.testing.assert_array_equal(values[:, 0], np.tile(START, (40, 1)))
