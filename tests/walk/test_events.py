@@ -170,6 +170,18 @@ def test_a_landing_revives_an_absorbed_coordinate():
     assert np.any((last > 0) & (last < 0.3)) and np.any(last > 0.97)
 
 
+def test_a_coupled_linear_model_needs_no_noise_between_its_events(x64):
+    """Doses enter the gut, and pass into the blood."""
+    rates = np.array([[-2.0, 0.0], [2.0, -0.5]])
+    dose = Jump(unit, lambda key, t, x, a: x.at[0].add(1))
+    sde = SDE(lambda t, x, a: rates @ x, zero, events=[dose])
+    draws = jaxsde.sample(KEY, sde, [0.0, 0.0], 2.0, num_samples=10, max_events=12)
+    ages = 2 - np.asarray(draws.events.times)
+    blood = np.nansum(np.exp(-0.5 * ages) - np.exp(-2 * ages), axis=1) * 4 / 3
+    np.testing.assert_allclose(draws.values[:, 1], blood, atol=1e-10)
+    assert blood.max() > 0
+
+
 def bad(*events):
     return SDE(zero, zero, events=events)
 
@@ -197,6 +209,22 @@ def bad(*events):
             SDE(unit, unit, events=[Reset(lambda t, x, a: 2 - x, lambda k, t, x, a: x)]),
             Status.BAD_LANDING,
             r"land of events\[0\] .* on or outside",
+        ),
+        pytest.param(
+            SDE(zero, unit, events=[Jump(lambda t, x, a: jnp.sqrt(x), lambda k, t, x, a: x)]),
+            Status.STALLED,
+            r"rate of events\[0\] is not defined beyond",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(  # a Hawkes process beyond its critical point
+            SDE(
+                lambda t, x, a: 1 - x,
+                zero,
+                events=[Jump(lambda t, x, a: x, lambda k, t, x, a: x + 10)],
+            ),
+            Status.STALLED,
+            "explodes",
+            marks=pytest.mark.slow,
         ),
     ],
 )

@@ -11,6 +11,7 @@ from jaxsde.symbolic.pieces import has_table_kinks
 from jaxsde.walk.failure.noise import Noise
 from jaxsde.walk.failure.probe import Probe
 from jaxsde.walk.plan import Plan
+from jaxsde.walk.state import ENDLESS
 
 _EXPLAINED = (
     *(Status.STALLED, Status.SINGULAR, Status.NOT_FINITE, Status.MAX_STEPS),
@@ -49,7 +50,7 @@ class Scene:
         suspects: dict[Status, list[Callable[[], str | None]]] = {
             Status.BAD_RATE: [self.bad_rate],
             Status.BAD_LANDING: [self.bad_landing],
-            Status.MAX_STEPS: [self.no_exit, self.many_events, *degenerate],
+            Status.MAX_STEPS: [self.no_exit, self.exploding_rate, self.many_events, *degenerate],
             Status.NOT_FINITE: [self.exploding_rate, self.undefined, self.explosion, self.pole],
             Status.SINGULAR: [self.undefined, noise.spent_root, noise.lost_driver, noise.singular],
             Status.STALLED: [
@@ -83,8 +84,8 @@ class Scene:
             if not now * horizon <= 1e6 * (1 + at_start * horizon):
                 return (
                     f"the rate of events[{kind}] explodes: it is {now:.3g} near "
-                    f"{self.probe.place(len(self.stated.names))}, so the jumps have no end. "
-                    "Bound it, or sample at earlier times."
+                    f"{self.probe.place(len(self.stated.names))}, so the jumps are too many to "
+                    "follow. Bound it, or sample at earlier times."
                 )
         return None
 
@@ -100,6 +101,8 @@ class Scene:
         return "the path had not left the domain, and may never. Give a finite t1."
 
     def undefined(self) -> str | None:
+        if self.probe.point[-1] > ENDLESS / 1024 and self.no_exit():  # it outgrew float64 meanwhile
+            return self.no_exit()
         if (is_lost := ~np.isfinite(self.probe.point)).any():
             return f"the solution explodes: {self.probe.named(is_lost)} overflowed."
         for name, values in (("drift", self.drift[:, None]), ("diffusion", self.noise)):
@@ -144,7 +147,8 @@ class Scene:
         return None
 
     def edge(self) -> str | None:
-        for name, values in (("drift", self.drift), ("diffusion", self.noise)):
+        rates = [(f"the rate of events[{k}]", rate) for k, rate in self.stated.rates.items()]
+        for name, values in (("drift", self.drift), ("diffusion", self.noise), *rates):
             for axis in range(len(self.probe.point)):
                 beside = [self.probe(values, self.probe.moved(axis, side)) for side in (-1, 1)]
                 if np.isnan(beside).any():

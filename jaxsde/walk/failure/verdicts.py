@@ -54,7 +54,8 @@ def review(
     gain = now - before.time  # over the latter half of the attempts
     left = where(settings.horizon < ENDLESS / 2, settings.horizon - now, minimum(now, 1.0))
     reachable, needed = gain * settings.max_steps, left * walker.attempts / 2
-    slowing = (reachable <= needed) & (gain <= 0.75 * before.gain)
+    # A rate that feeds on its own jumps grows exponentially, and so gains as much each time.
+    slowing = (reachable <= needed) & (gain <= (1.25 if walker.counts.size else 0.75) * before.gain)
     crawling = (10 * reachable < needed) & (gain < 3 * before.gain) & runs_to_the_end
     verdict = where(slowing, Status.STALLED, where(crawling, Status.MAX_STEPS, 0.0))
     verdict = where(is_due & (walker.attempts >= FIRST_VERDICT), verdict, 0.0)

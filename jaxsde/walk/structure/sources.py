@@ -45,7 +45,8 @@ def trace_sources(form: NormalForm, inside: Coefficient | None = None) -> Source
     if form.dimension > MAX_DIMENSION:
         raise ValueError(
             f"x0 has {form.dimension:,} coordinates; the walk's limit is {MAX_DIMENSION}. Only "
-            "`sample` takes more, for linear models and those made of independent blocks."
+            "`sample` takes more, for models without events that are linear or made of "
+            "independent blocks."
         )
     point = reals(), reals(form.dimension)
     drift, noise = trace_coefficients(form)

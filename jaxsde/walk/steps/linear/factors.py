@@ -28,7 +28,7 @@ def _hold_the_basis(primals: Any, tangents: Any) -> Any:
 
 def narrowed_on_lanes(wide: jax.Array) -> jax.Array:
     """The same for an array of (rows, columns, lanes), by modified Gram-Schmidt."""
-    largest = abs(wide).max(1)
+    largest = abs(wide).max(1, initial=0.0)  # a model may have no noise at all
     scale = jnp.where(largest > 0, largest, 1.0)
     rest, columns = wide / scale[:, None], []
     for done in range(len(wide)):
