@@ -16,8 +16,8 @@ from jaxsde.symbolic.graph import Node, Scalar, ancestors, in_simple_terms, is_n
 from jaxsde.symbolic.memory import Stored
 from jaxsde.symbolic.tables import is_table, size_of, starts_of
 
-# Compile time grows faster than the program; beyond this many operations it is interpreted.
-MOST_COMPILED = 8000
+# Beyond this many operations, compiling takes over 15 s and gains little on the interpreter.
+MOST_COMPILED = 4500
 
 
 class Program:
