@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxsde.intervals.guard import Guard, Part
 from jaxsde.symbolic import Trace
@@ -80,10 +79,19 @@ class WholeModel:
             (i, place[x]) for i, x in zip(owners, values, strict=True) if mask_of(x) & self.space
         ]
         links += zip(rows.tolist(), (len(place) + columns).tolist(), strict=True)
-        count, ends = len(place) + self.noise.shape[-1], np.reshape(links, (-1, 2)).astype(int).T
-        graph = scipy.sparse.coo_array((np.ones(len(links)), tuple(ends)), shape=(count, count))
-        labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+        labels = _least_linked(len(place) + self.noise.shape[-1], links)
         return np.unique(labels[: len(self.position)], return_inverse=True)[1]
+
+
+def _least_linked(count: int, links: list[tuple[int, int]]) -> np.ndarray:
+    """The least vertex of each one's component. SciPy's graphs take a fifth of a second to load."""
+    least, ends = np.arange(count), np.reshape(links, (-1, 2)).astype(int).T
+    while (ends[0] != ends[1]).any():  # each root joins the least one that it is linked to
+        np.minimum.at(least, ends.max(axis=0), ends.min(axis=0))
+        while (least[least] != least).any():
+            least = least[least]
+        ends = least[ends]
+    return least
 
 
 def _by_label(labels: np.ndarray, count: int) -> list[np.ndarray]:

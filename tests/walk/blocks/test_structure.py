@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 
 import jaxsde
 from jaxsde import SDE, spline
@@ -11,7 +12,7 @@ from jaxsde.method import Request
 from jaxsde.sde import normal_form
 from jaxsde.symbolic.evaluation import in_numpy
 from jaxsde.symbolic.graph import Graph
-from jaxsde.walk.blocks import runs_apart
+from jaxsde.walk.blocks import partition, runs_apart
 from jaxsde.walk.blocks.split import find_split
 from jaxsde.walk.goals import Goal
 from jaxsde.walk.plan import Options
@@ -167,3 +168,12 @@ def test_a_small_model_that_leaps_as_a_whole_stays_whole():
 def test_refusals_name_their_cause(sde, shape, message):
     with pytest.raises(ValueError, match=message):
         jaxsde.sample(KEY, sde, np.ones(shape), 1.0)
+
+
+@pytest.mark.parametrize("links", [0, 100, 300, 1000])
+def test_components_are_those_that_scipy_finds(links):
+    ends = np.random.default_rng(links).integers(500, size=(links, 2))
+    graph = scipy.sparse.coo_array((np.ones(links), tuple(ends.T)), shape=(500, 500))
+    expected = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    found = partition._least_linked(500, ends.tolist())
+    np.testing.assert_array_equal(found[:, None] == found, expected[:, None] == expected)
