@@ -32,7 +32,9 @@ def lane_count(job: Job, count: int, platform: str) -> int:
         return FEW_LANES
     if job.step.is_wide:  # a lane holds whole layers
         return 32 if job.step.size > 100_000 else 64
-    return 256 if job.step.size < 1000 else 128  # LLVM unrolls narrower loops, and takes long
+    has_dear_rounds = any(not interlude.is_rare for interlude in job.interludes)
+    is_small = job.step.size < (2000 if has_dear_rounds else 600)
+    return 256 if is_small else 128  # LLVM unrolls narrower loops, and takes long
 
 
 def _capacity(lanes: int, numbers_per_item: int) -> int:
