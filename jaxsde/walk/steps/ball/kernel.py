@@ -103,7 +103,7 @@ def tuned(
 ) -> Ball:
     """Any positive p and kappa, and any beta >= 0, are exact. These are near the fewest attempts.
 
-    A larger p makes the ball longer and wider. A whole q needs no logarithm in rho.
+    A larger p makes the ball longer and wider. A whole 2q needs no logarithm in rho.
     """
     if has_cubic_term:  # it needs a killing rate that grows faster as s falls
         return dataclasses.replace(ball, p=0.5, kappa=2.5, alpha=0.25, beta=0.0)
@@ -120,7 +120,7 @@ def tuned(
     if is_curved:
         p, kappa, beta = round(1.5 * math.sqrt(size)) / 2, 0.15, min(4 / size, 0.7)
     if is_curved and not is_separable:  # its bound grows as a high power of the ball's width
-        p = 0.5 if size < 4 else 1.0
+        p = 0.75 if size < 4 else 1.0
     if is_confined:
         p, beta = max(size // 2, 1) / 2, beta / 2
     return dataclasses.replace(ball, p=p, kappa=kappa, beta=beta)
@@ -197,7 +197,7 @@ def propose(
         xi = normals * sqrt(where(is_moved, level / length, 1.0))
     half, clock = where(is_moved, level, length) / 2, ball.clock(x)
     if ball.q <= _MOST_SQUARED:
-        rho = exp(half) * clock ** (ball.q / 2)
+        rho = exp(half) * (sqrt(clock) ** ball.q if ball.q % 1 else clock ** (ball.q / 2))
     else:
         rho = exp(half + log(clock) * (ball.q / 2))
     return Proposal(tempo, s, xi, is_end, is_moved & negation(is_killed), rho)
