@@ -18,11 +18,18 @@ def mark_overflow(outcome: Outcome, results: Any, request: Request) -> Outcome:
     traced = is_traced((outcome.status, arrays))
     if not traced and all(-largest <= x.min() and x.max() <= largest for x in arrays):
         return outcome  # the usual case, which copies nothing
-    numpy: Any = jnp if traced else np
+    # As one compiled call, since a plain vmap would dispatch each operation by itself.
+    marked, numpy = (_compiled, jnp) if traced else (_marked, np)
+    return dataclasses.replace(outcome, status=marked(numpy, largest, arrays, outcome.status))
+
+
+def _marked(numpy: Any, largest: float, arrays: list[Any], status: Any) -> Any:
     beyond = [(abs(x) > largest).reshape(len(x), -1).any(axis=1) for x in arrays]
-    overflowed = numpy.stack(beyond).any(axis=0) & (outcome.status == 0)
-    status = numpy.where(overflowed, np.int32(Status.OVERFLOW), outcome.status.astype(np.int32))
-    return dataclasses.replace(outcome, status=status)
+    overflowed = numpy.stack(beyond).any(axis=0) & (status == 0)
+    return numpy.where(overflowed, np.int32(Status.OVERFLOW), status.astype(np.int32))
+
+
+_compiled = jax.jit(_marked, static_argnums=(0, 1))
 
 
 def describe_failures(outcome: Outcome, request: Request) -> str:

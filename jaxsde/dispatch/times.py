@@ -30,8 +30,8 @@ def read_times(name: str, t0: Any, ts: Any, breaks: Any = (), endless: bool = Fa
     with np.errstate(over="ignore"):
         # In float32, 0.7 lies before 0.7 and 0.1 after 0.1. The user means the start by both.
         rounded = start.astype(_coarsest(ts)).astype(np.float64)
-    times = numpy.where((times == rounded) & numpy.isfinite(times), start, times)
-    is_near = abs(times - start) <= float(jnp.finfo(coarse).eps) * abs(start)
+    snapped = _compiled if traced else _snapped  # a plain vmap dispatches each operation by itself
+    times, is_near = snapped(numpy, float(jnp.finfo(coarse).eps), start, rounded, times)
     direction: Any = 1
     if not traced:
         direction = _direction(name, start, times[~is_near])
@@ -47,6 +47,15 @@ def read_times(name: str, t0: Any, ts: Any, breaks: Any = (), endless: bool = Fa
         times = numpy.append(numpy.sort(numpy.clip(inner, start, times[-1])), times)
     precision = float(jnp.finfo(_coarsest((t0, ts, breaks))).eps)
     return Times(numpy.asarray(start), times, shape, direction, precision)
+
+
+def _snapped(numpy: Any, precision: float, start: Any, rounded: Any, times: Any) -> tuple[Any, Any]:
+    """The times with the start in place of its rounding, and which of them are near it."""
+    times = numpy.where((times == rounded) & numpy.isfinite(times), start, times)
+    return times, abs(times - start) <= precision * abs(start)
+
+
+_compiled = jax.jit(_snapped, static_argnums=(0, 1))
 
 
 def _coarsest(times: Any) -> Any:

@@ -39,7 +39,7 @@ class FamilyRun:
         self.run = self._of_block(0, self._plan_for_all(values.known[family.shared], *known))
 
         task, numpy = self.run.task, jnp if traced else np
-        parts = [not_differentiable(x) if is_traced(x) else x for x in self._parts]
+        parts = [not_differentiable(x) for x in self._parts]
         names = self.coordinates[:, 0].astype(np.uint32)
         key = threefry((task.key[:1], task.key[1:]), np.full_like(names, _BLOCKS), names)
         self.task = task._replace(

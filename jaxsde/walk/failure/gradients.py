@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from jaxsde.arguments import is_traced
+
 _THROUGH_DRAWS = (
     "jaxsde cannot differentiate through its draws: most come from rejection sampling, so a "
     "pathwise gradient would be wrong. jaxsde.expectation has unbiased gradients of the mean of a "
@@ -24,4 +26,4 @@ def _refuse(message: str, primals: Any, tangents: Any) -> Any:
 
 
 def not_differentiable(value: jax.Array) -> jax.Array:
-    return refusing(_THROUGH_DRAWS, value, ())
+    return refusing(_THROUGH_DRAWS, value, ()) if is_traced(value) else value
