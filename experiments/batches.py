@@ -30,9 +30,9 @@ class Whole(jaxsde.Walk):
 
 
 def first_and_best(function: Callable[..., Any], *inputs: Any) -> tuple[float, float, Any]:
-    """The seconds of a first call and of the best of three more, and the result."""
+    """The seconds of a first call and of the best of ten more, and the result."""
     seconds = []
-    for _ in range(4):
+    for _ in range(11):
         began = time.perf_counter()
         result = jax.block_until_ready(function(*inputs))
         seconds.append(time.perf_counter() - began)
@@ -67,7 +67,7 @@ def batches(report: Report, panel: Any) -> None:
         "x0 = 0, T = 1 and a = 1. With `vmap` each has its own key, a standard normal x0, a "
         "standard exponential T, and a uniform on (0, 2), so they need more attempts, and uneven "
         "numbers of them. A plain call uses every core, and one in `jit` a single core. Times are "
-        "the best of three warm calls."
+        "the best of ten warm calls."
     )
     header = ["call", "first call, s", "seconds", "over the first row", "mean attempts", "most"]
     report.table(header, rows)

@@ -101,7 +101,8 @@ def to_many_times(report: Report) -> None:
 
         def rate(side: str, ts: Any = ts, **options: Any) -> float:
             sampler = peers.exact(heston(side), START, ts, **options)
-            return peers.run_for(sampler, 512, 0.6, most=2**23 // len(ts)).rate
+            # With fewer draws a call is mostly the cost of its buffers.
+            return peers.run_for(sampler, 8192, 0.6, most=2**23 // len(ts)).rate
 
         balls, leaps = rate(ABOVE, method=BALLS), [rate(side) for side in SIDES]
         rows.append([times, balls, *leaps, balls / min(leaps)])
