@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsde.arguments import is_traced
 from jaxsde.method import Outcome, Request
+from jaxsde.runtime.backends import in_numpy_or_jax
 from jaxsde.status import Status
 
 
@@ -18,18 +19,14 @@ def mark_overflow(outcome: Outcome, results: Any, request: Request) -> Outcome:
     traced = is_traced((outcome.status, arrays))
     if not traced and all(-largest <= x.min() and x.max() <= largest for x in arrays):
         return outcome  # the usual case, which copies nothing
-    # As one compiled call, since a plain vmap would dispatch each operation by itself.
-    marked, numpy = (_compiled, jnp) if traced else (_marked, np)
-    return dataclasses.replace(outcome, status=marked(numpy, largest, arrays, outcome.status))
+    return dataclasses.replace(outcome, status=_marked(traced, largest, arrays, outcome.status))
 
 
+@in_numpy_or_jax
 def _marked(numpy: Any, largest: float, arrays: list[Any], status: Any) -> Any:
     beyond = [(abs(x) > largest).reshape(len(x), -1).any(axis=1) for x in arrays]
     overflowed = numpy.stack(beyond).any(axis=0) & (status == 0)
     return numpy.where(overflowed, np.int32(Status.OVERFLOW), status.astype(np.int32))
-
-
-_compiled = jax.jit(_marked, static_argnums=(0, 1))
 
 
 def describe_failures(outcome: Outcome, request: Request) -> str:

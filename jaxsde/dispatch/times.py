@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsde import arguments
+from jaxsde.runtime.backends import in_numpy_or_jax
 
 
 class Times(NamedTuple):
@@ -30,8 +31,7 @@ def read_times(name: str, t0: Any, ts: Any, breaks: Any = (), endless: bool = Fa
     with np.errstate(over="ignore"):
         # In float32, 0.7 lies before 0.7 and 0.1 after 0.1. The user means the start by both.
         rounded = start.astype(_coarsest(ts)).astype(np.float64)
-    snapped = _compiled if traced else _snapped  # a plain vmap dispatches each operation by itself
-    times, is_near = snapped(numpy, float(jnp.finfo(coarse).eps), start, rounded, times)
+    times, is_near = _snapped(traced, float(jnp.finfo(coarse).eps), start, rounded, times)
     direction: Any = 1
     if not traced:
         direction = _direction(name, start, times[~is_near])
@@ -49,13 +49,11 @@ def read_times(name: str, t0: Any, ts: Any, breaks: Any = (), endless: bool = Fa
     return Times(numpy.asarray(start), times, shape, direction, precision)
 
 
+@in_numpy_or_jax
 def _snapped(numpy: Any, precision: float, start: Any, rounded: Any, times: Any) -> tuple[Any, Any]:
     """The times with the start in place of its rounding, and which of them are near it."""
     times = numpy.where((times == rounded) & numpy.isfinite(times), start, times)
     return times, abs(times - start) <= precision * abs(start)
-
-
-_compiled = jax.jit(_snapped, static_argnums=(0, 1))
 
 
 def _coarsest(times: Any) -> Any:

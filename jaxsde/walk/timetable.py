@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxsde.runtime.backends import in_numpy_or_jax
 from jaxsde.walk.state import ENDLESS, Leg
 
 
@@ -20,11 +19,11 @@ class Timetable(NamedTuple):
 
 def timetable(t0: Any, ts: Any, rounding: float, traced: bool) -> Timetable:
     """`rounding` is the relative precision of times at which the coefficients may break."""
-    # As one compiled call, since a plain vmap would dispatch each operation by itself.
-    return _compiled(jnp, t0, ts, rounding) if traced else _timetable(np, t0, ts, rounding)
+    return _timetable(traced, rounding, t0, ts)
 
 
-def _timetable(numpy: Any, t0: Any, ts: Any, rounding: float) -> Timetable:
+@in_numpy_or_jax
+def _timetable(numpy: Any, rounding: float, t0: Any, ts: Any) -> Timetable:
     times = numpy.concatenate([numpy.reshape(t0, 1), ts])
     is_endless = times[-1] == np.inf
     times = numpy.where(times == np.inf, times[0] + ENDLESS, times)
@@ -41,6 +40,3 @@ def _timetable(numpy: Any, t0: Any, ts: Any, rounding: float) -> Timetable:
     legs = Leg(start - times[0], length, start + head, pace, head + tail, end)
     stages = numpy.stack(legs, axis=1)
     return Timetable(t0, legs.clock[0], times[-1] - times[0], stages, in_order, is_endless)
-
-
-_compiled = jax.jit(_timetable, static_argnums=(0, 3))
