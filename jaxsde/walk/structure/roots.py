@@ -41,6 +41,10 @@ class Factor(NamedTuple):
     def map(self, read: Read) -> "Factor":
         return Factor(self.axis, *map(read, self[1:]))
 
+    def is_absorbed(self, position: np.ndarray) -> Scalar:
+        """At zero with no inflow, where it stays."""
+        return (position[self.axis] <= 0) & (self.inflow <= 0)
+
 
 class Affine(NamedTuple):
     constant: Scalar

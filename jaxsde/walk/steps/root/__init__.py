@@ -65,7 +65,7 @@ class RootLeap:
             return roots
         # An absorbed factor stays at zero whatever its kappa, which would only shorten the leaps.
         factors = [
-            x._replace(kappa=where((here.position[x.axis] <= 0) & (x.inflow <= 0), 0.0, x.kappa))
+            x._replace(kappa=where(x.is_absorbed(here.position), 0.0, x.kappa))
             for x in roots.factors
         ]
         return dataclasses.replace(roots, factors=tuple(factors))

@@ -21,7 +21,7 @@ def leap_box(
     for factor in roots.factors:
         y, reach = position[factor.axis], sqrt(rarity / 2 * factor.xi_squared * duration)
         growth = exp(maximum(-factor.kappa / 2, 0.0) * duration)
-        growth = where((y <= 0) & (factor.inflow <= 0), 0.0, growth)  # absorbed, so it stays
+        growth = where(factor.is_absorbed(position), 0.0, growth)
         usual.append(growth * sqrt(y * y + factor.inflow * duration))
         rare.append(growth * reach)
         upper[factor.axis] = usual[-1] + rare[-1]
