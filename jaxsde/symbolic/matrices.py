@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy
 
 from jaxsde.symbolic import arrays
 from jaxsde.symbolic.graph import Scalar, is_zero
@@ -41,11 +40,25 @@ def determinant(matrix: np.ndarray) -> Scalar:
     return minor(tuple(range(len(matrix))))
 
 
+def components(count: int, links: Any) -> np.ndarray:
+    """Each vertex's component, numbered in order of first appearance, from pairs of vertices.
+
+    SciPy's graphs take a fifth of a second to load.
+    """
+    least, ends = np.arange(count), np.reshape(links, (-1, 2)).astype(int).T
+    while (ends[0] != ends[1]).any():  # each root joins the least one that it is linked to
+        np.minimum.at(least, ends.max(axis=0), ends.min(axis=0))
+        while (least[least] != least).any():
+            least = least[least]
+        ends = least[ends]
+    return np.unique(least, return_inverse=True)[1]
+
+
 def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Cramer's rule on each independent block, so the only poles are those of the solution."""
-    count, labels = scipy.sparse.csgraph.connected_components(matrix != 0, directed=False)
+    labels = components(len(matrix), np.argwhere(matrix != 0))
     result = arrays.zeros(vector.shape)
-    for label in range(count):
+    for label in np.unique(labels):
         (members,) = np.nonzero(labels == label)
         block = matrix[np.ix_(members, members)]
         scale, adjugate = determinant(block), arrays.zeros(block.shape)

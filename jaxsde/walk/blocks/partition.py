@@ -15,6 +15,7 @@ from jaxsde.intervals.guard import Guard, Part
 from jaxsde.symbolic import Trace
 from jaxsde.symbolic.arrays import as_array
 from jaxsde.symbolic.graph import Node, ancestors, mask_of
+from jaxsde.symbolic.matrices import components
 from jaxsde.symbolic.tracing import Tracer
 
 
@@ -79,19 +80,7 @@ class WholeModel:
             (i, place[x]) for i, x in zip(owners, values, strict=True) if mask_of(x) & self.space
         ]
         links += zip(rows.tolist(), (len(place) + columns).tolist(), strict=True)
-        labels = _least_linked(len(place) + self.noise.shape[-1], links)
-        return np.unique(labels[: len(self.position)], return_inverse=True)[1]
-
-
-def _least_linked(count: int, links: list[tuple[int, int]]) -> np.ndarray:
-    """The least vertex of each one's component. SciPy's graphs take a fifth of a second to load."""
-    least, ends = np.arange(count), np.reshape(links, (-1, 2)).astype(int).T
-    while (ends[0] != ends[1]).any():  # each root joins the least one that it is linked to
-        np.minimum.at(least, ends.max(axis=0), ends.min(axis=0))
-        while (least[least] != least).any():
-            least = least[least]
-        ends = least[ends]
-    return least
+        return components(len(place) + self.noise.shape[-1], links)[: len(self.position)]
 
 
 def _by_label(labels: np.ndarray, count: int) -> list[np.ndarray]:

@@ -12,7 +12,8 @@ from jaxsde.method import Request
 from jaxsde.sde import normal_form
 from jaxsde.symbolic.evaluation import in_numpy
 from jaxsde.symbolic.graph import Graph
-from jaxsde.walk.blocks import partition, runs_apart
+from jaxsde.symbolic.matrices import components
+from jaxsde.walk.blocks import runs_apart
 from jaxsde.walk.blocks.split import find_split
 from jaxsde.walk.goals import Goal
 from jaxsde.walk.plan import Options
@@ -175,5 +176,5 @@ def test_components_are_those_that_scipy_finds(links):
     ends = np.random.default_rng(links).integers(500, size=(links, 2))
     graph = scipy.sparse.coo_array((np.ones(links), tuple(ends.T)), shape=(500, 500))
     expected = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-    found = partition._least_linked(500, ends.tolist())
+    found = components(500, ends.tolist())
     np.testing.assert_array_equal(found[:, None] == found, expected[:, None] == expected)
